@@ -63,7 +63,7 @@ def with_sensitivities(function: RowFunction, slopes: Slopes, cost: Cost) -> Row
                 gradient = jax.tree.map(partial(_elasticity, y), x, gradient)
             values[group] = jax.tree.map(partial(_or_nan, exists), gradient)
             for part in jax.tree.leaves(gradient):
-                undefined |= exists & jnp.isnan(part).any()
+                undefined |= exists & (jnp.isnan(part).any() if part.ndim else jnp.isnan(part))
         return Outcome(values, {**outcome.flags, NO_DERIVATIVE: undefined})
 
     return evaluate

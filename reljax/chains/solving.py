@@ -51,9 +51,8 @@ def long_run(
         return report(means), jnp.zeros(())
 
     def without_slopes(values: Values) -> tuple[Means, Array]:
-        results = len(report(dict.fromkeys(tallies, jnp.ones(()))))
         rates = [scalar(rate, values) for rate in chain.rates]
-        probabilities = unrolled.limit(chain.graph, rates, results)
+        probabilities = unrolled.limit(chain.graph, rates)
         return report(weighed(probabilities, values)), jnp.zeros(())
 
     names = chain.names

@@ -20,8 +20,8 @@ from typing import Any
 import jax
 from jax.experimental import serialize_executable
 
+from reljax.engine.compiler.steering import compile_steered
 from reljax.engine.devices import Device, compiler_options
-from reljax.engine.sharing import store_shared_terms
 
 _MOST_BYTES = 2**29
 
@@ -40,26 +40,15 @@ def compile_for(
             return _load(entry, device)
     placed = jax.sharding.make_single_device_sharding(device)
     arguments = jax.tree.map(lambda s: s.update(sharding=placed), shapes)
-    lowered = jax.jit(program).lower(*arguments)
-    compiled = _compile(lowered, device)
+    if device.platform == "cpu":
+        compiled = compile_steered(program, arguments, compiler_options(device))
+    else:
+        compiled = jax.jit(program).lower(*arguments).compile()
     # LAPACK is set up while lowering, so a program that calls it would crash if only loaded.
-    if folder and "lapack_" not in lowered.as_text():
+    if folder and "lapack_" not in (compiled.as_text() or ""):
         with contextlib.suppress(OSError):
             _store(entry, compiled)
     return compiled
-
-
-def _compile(lowered: Any, device: Device) -> Any:
-    options = compiler_options(device)
-    if device.platform == "cpu":
-        store_shared_terms(lowered.compiler_ir())
-    try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError as error:
-        if "opt-barrier" not in str(error):
-            raise
-        # A loop with a barrier was smaller than it looked, so let XLA drop them all.
-        return lowered.compile({k: v for k, v in options.items() if k != "xla_disable_hlo_passes"})
 
 
 def _load(entry: Path, device: Device) -> Callable[..., Any]:

@@ -86,14 +86,8 @@ def shape_on(device: Device, cost: Cost, columns: int) -> Shape:
 
 
 def compiler_options(device: Device) -> dict[str, Any]:
-    if device.platform != "cpu":
-        return {}
-    return {
-        # XLA stops at 256-bit vectors unless told otherwise, also where the CPU has wider ones.
-        "xla_cpu_prefer_vector_width": 512,
-        # This pass would drop optimization barriers before the fusion that they are to steer.
-        "xla_disable_hlo_passes": "cse_barrier_expander",
-    }
+    # XLA stops at 256-bit vectors unless told otherwise, also where the CPU has wider ones.
+    return {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else {}
 
 
 def _power_of_two(*limits: float) -> int:

@@ -43,13 +43,19 @@ class Program:
         def kernel(constants: Array, windows: Any, cursors: Array, rows: Array) -> Any:
             fixed = {name: constants[k] for k, name in enumerate(self.constants)}
 
-            @jax.jit  # so that it is traced once, for its shapes and for the loop
-            def one_tile(start: Array) -> Any:
-                varying = self._tile_inputs(windows, cursors, start, rows)
-                if tile == 1:
+            def compute(start: Array, count: int) -> Any:
+                varying = self._inputs(windows, cursors, start, count, rows)
+                if count == 1:
                     row = function(fixed | {name: x[0] for name, x in varying.items()})
                     return jax.tree.map(lambda value: value[..., None], row)
-                return jax.vmap(lambda row: function(fixed | row), 0, -1, axis_size=tile)(varying)
+                return jax.vmap(lambda row: function(fixed | row), 0, -1, axis_size=count)(varying)
+
+            # Jitted, so that it is traced once for the look at it and for the loop.
+            one_tile, zero = jax.jit(lambda start: compute(start, tile)), jnp.int32(0)
+            traced = one_tile.trace(zero)
+            if 1 < tile < chunk and _is_closed_form(traced.jaxpr, tile):
+                # It becomes one loop with nothing to keep in the cache, so tiles would only copy.
+                return compute(zero, chunk)
 
             def store(index: Array, columns: Any) -> Any:
                 start = index * tile
@@ -59,29 +65,38 @@ class Program:
                     one_tile(start),
                 )
 
-            zero = jnp.int32(0)
-            shapes = one_tile.eval_shape(zero)
+            shapes = traced.out_info
             empty = jax.tree.map(lambda s: jnp.zeros((*s.shape[:-1], chunk), s.dtype), shapes)
             return lax.fori_loop(zero, (rows + tile - 1) // tile, store, empty)
 
         return kernel
 
-    def _tile_inputs(
-        self, windows: Any, cursors: Array, start: Array, rows: Array
+    def _inputs(
+        self, windows: Any, cursors: Array, start: Array, count: int, rows: Array
     ) -> dict[str, Array]:
         # Rows past the end repeat the last, so that padding is never the slowest row.
-        numbers = jnp.minimum(start + jnp.arange(self.shape.tile, dtype=float), rows - 1)
+        numbers = jnp.minimum(start + jnp.arange(count, dtype=float), rows - 1)
         inputs = {}
         for k, names in enumerate(self.factors):
             positions = window_positions(cursors[k], numbers)
             for name, window in zip(names, windows[k], strict=True):
                 if self.expanded[k]:
-                    inputs[name] = lax.dynamic_slice(window, [start], [self.shape.tile])
+                    inputs[name] = lax.dynamic_slice(window, [start], [count])
                 else:
                     inputs[name] = window.at[positions].get(
                         mode="promise_in_bounds", wrap_negative_indices=False
                     )
         return inputs
+
+
+def _is_closed_form(jaxpr: Any, rows: int) -> bool:
+    """Whether it has no loop or branch, and no array with more than a number for each row."""
+    return all(
+        equation.primitive.name not in ("while", "scan", "cond")
+        and all(variable.aval.size <= rows for variable in equation.outvars)
+        and all(_is_closed_form(p, rows) for p in equation.params.values() if hasattr(p, "eqns"))
+        for equation in jaxpr.eqns
+    )
 
 
 class Kernel:

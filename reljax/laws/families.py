@@ -29,23 +29,31 @@ _LAST_Z = math.sqrt(2 * SPENT)
 _FIRST_Z = math.sqrt(2 * FAINT)
 
 
-def _from_hazard(hazard: Array, power: Array | float) -> Tails:
-    """From a cumulative hazard that is a power of time."""
-    survival = jnp.exp(-hazard)
-    return Tails(one_minus_exp(hazard), survival, -hazard, power * hazard * survival)
+def _capped(x: Array, most: float = _LARGEST_HAZARD) -> Array:
+    return jnp.where(x > most, most, x)
 
 
-def _capped(x: Array) -> Array:
-    return jnp.where(x > _LARGEST_HAZARD, _LARGEST_HAZARD, x)
+class PowerLaw(Distribution):
+    """A law whose cumulative hazard is a power of time."""
 
-
-class Exponential(Distribution):
     nodes: ClassVar[int] = 72
 
-    rate: Array
+    def hazard(self, time: Array, log_time: Array) -> tuple[Array, Array]:
+        """The cumulative hazard, and its slope in log time."""
+        raise NotImplementedError
 
     def tails(self, time: Array, log_time: Array) -> Tails:
-        return _from_hazard(_capped(self.rate * time), 1.0)
+        hazard, slope = self.hazard(time, log_time)
+        survival = jnp.exp(-hazard)
+        return Tails(one_minus_exp(hazard), survival, -hazard, slope * survival)
+
+
+class Exponential(PowerLaw):
+    rate: Array
+
+    def hazard(self, time: Array, log_time: Array) -> tuple[Array, Array]:
+        hazard = _capped(self.rate * time)
+        return hazard, hazard
 
     def extent(self) -> Extent:
         middle = -log(self.rate)
@@ -66,18 +74,14 @@ class Exponential(Distribution):
         return -jnp.log1p(-probability) / self.rate
 
 
-class Weibull(Distribution):
-    nodes: ClassVar[int] = 72
-
+class Weibull(PowerLaw):
     shape: Array
     scale: Array
 
-    def _hazard(self, log_time: Array) -> Array:
+    def hazard(self, time: Array, log_time: Array) -> tuple[Array, Array]:
         exponent = self.shape * (log_time - log(self.scale))
-        return jnp.exp(jnp.minimum(exponent, math.log(_LARGEST_HAZARD)))
-
-    def tails(self, time: Array, log_time: Array) -> Tails:
-        return _from_hazard(self._hazard(log_time), self.shape)
+        hazard = jnp.exp(_capped(exponent, math.log(_LARGEST_HAZARD)))
+        return hazard, self.shape * hazard
 
     def extent(self) -> Extent:
         middle, width = log(self.scale), 1 / self.shape
@@ -88,7 +92,7 @@ class Weibull(Distribution):
 
     def integrate_survival(self, time: Array, log_time: Array) -> tuple[Array, Array]:
         power = 1 / self.shape
-        hazard = self._hazard(log_time)
+        hazard, _ = self.hazard(time, log_time)
         return stretched_decay_integral(power, hazard, time, self.scale), power > LARGEST_POWER
 
     def mean_as_ratio(self) -> tuple[Array, Array, Array]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from reljax.laws.distribution import FAINT, Distribution, FirstOf
-from reljax.laws.families import Exponential
+from reljax.laws.families import Exponential, PowerLaw
 from reljax.numerics.derivatives import shares
 from reljax.numerics.quadrature import integrate
 
@@ -27,9 +27,14 @@ def race(first: Distribution, second: Distribution, accuracy: float) -> Race:
         return Race(mean_time, *shares(first.rate, second.rate), jnp.asarray(False))
 
     def integrands(log_time: Array) -> list[Array]:
-        a, b = first.at_log(log_time), second.at_log(log_time)
-        both_survive = a.survival * b.survival
-        return [jnp.exp(log_time) * both_survive, a.density * b.survival, b.density * a.survival]
+        time = jnp.exp(log_time)
+        if isinstance(first, PowerLaw) and isinstance(second, PowerLaw):
+            # Their hazards add, which saves an exponential at every node.
+            hazards, slopes = zip(*(x.hazard(time, log_time) for x in (first, second)), strict=True)
+            both_survive = jnp.exp(-hazards[0] - hazards[1])
+            return [factor * both_survive for factor in (time, *slopes)]
+        a, b = first.tails(time, log_time), second.tails(time, log_time)
+        return [time * a.above * b.above, a.density * b.above, b.density * a.above]
 
     either = FirstOf((first, second))
     extent = lax.stop_gradient(either).extent()

@@ -2,8 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 
 @jax.custom_jvp
@@ -15,19 +14,6 @@ def reciprocal(x: Array) -> Array:
 def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = reciprocal(*primals)
     return inverse, -inverse * (inverse * tangents[0])
-
-
-def fusible_reciprocal(x: Array) -> Array:
-    """1 / x to the last bit or two, by Newton's method, for x from 1e-307 to 1e307. Else NaN.
-
-    The compiler ends a loop at each quotient that is used twice, but runs through products.
-    """
-    # Negating the exponent in the bits gives a guess within 13%, and each step squares that.
-    bits = np.int64(0x7FDE_0000_0000_0000) - lax.bitcast_convert_type(x, jnp.int64)
-    inverse = lax.bitcast_convert_type(bits, jnp.float64)
-    for _ in range(5):
-        inverse += inverse * (1 - x * inverse)
-    return lax.select((x >= 1e-307) & (x <= 1e307), inverse, jnp.nan)
 
 
 def ratio(amount: Array, count: Array) -> Array:

@@ -9,9 +9,9 @@ from functools import lru_cache, reduce
 from operator import add
 from typing import Any, NamedTuple
 
-from jax import lax
+import jax.numpy as jnp
 
-from reljax.numerics.quotients import fusible_reciprocal, reciprocal
+from reljax.numerics.quotients import reciprocal
 from reljax.numerics.stochastic.graph import Graph
 
 # Beyond these, compiling the code takes longer than most studies take to run.
@@ -58,24 +58,20 @@ def null_vector(graph: Graph, weights: Sequence[Any]) -> tuple[list[Any], Any]:
     return vector, total([*stays, *unentered]) < _LONGEST_STAY
 
 
-def limit(graph: Graph, weights: Sequence[Any], results: int) -> list[Any]:
+def limit(graph: Graph, weights: Sequence[Any]) -> list[Any]:
     """The limit whatever weights are zero, with roots as in `frontal`. Not to be differentiated.
 
     It leaves out the terms that carry a root's flow onwards: they are zero, but their slopes
     are not. In return it needs no more divisions than `null_vector`, and no second try.
-    `results` is how many numbers the caller makes of it.
     """
-    # One loop with no division in it is fastest, but the compiler runs it for each result.
-    invert = fusible_reciprocal if results <= 2 else reciprocal
     stays: list[Any] = [1.0] * graph.size
     leaking: Row = {}
     leaks: Row = {}
 
     def stay_in(node: int, inward: Row, onward: Any) -> Any:
         passed_on = leaking.get(node, 0.0)
-        # Not jnp.where, whose call hides from the engine that all this is one loop.
-        leaks[node] = lax.select(onward + passed_on == 0, stays[node], 0.0)
-        stay = invert(onward + passed_on + leaks[node])
+        leaks[node] = jnp.where(onward + passed_on == 0, stays[node], 0.0)
+        stay = reciprocal(onward + passed_on + leaks[node])
         for source, weight in inward.items():
             stays[source] += weight * (stays[node] * stay)
             _add(leaking, source, weight * ((passed_on + leaks[node]) * stay))

@@ -1,0 +1,1 @@
+"""Passes over a kernel's StableHLO that steer XLA's CPU compiler."""

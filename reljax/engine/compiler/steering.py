@@ -1,0 +1,36 @@
+"""Compiling for a CPU, by the fastest way that the program allows."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import jax
+from jax.extend.mlir import ir
+
+from reljax.engine.compiler import fusion, sharing
+from reljax.engine.compiler.module import flatten
+
+
+def compile_steered(program: Callable[..., Any], arguments: Any, options: dict[str, Any]) -> Any:
+    """What XLA refuses once it is rewritten, it gets as JAX wrote it: slower, with equal values."""
+    with suppress(jax.errors.JaxRuntimeError):
+        if compiled := _rewritten(_lowered(program, arguments), options):
+            return compiled
+    return _lowered(program, arguments).compile(options)
+
+
+def _rewritten(lowered: Any, options: dict[str, Any]) -> Any:
+    module = lowered.compiler_ir()
+    with module.context, ir.Location.unknown():
+        main = flatten(module)
+        fusible = fusion.can_fuse(main)
+        (fusion.fuse if fusible else sharing.store_shared_terms)(main)
+    if not fusible:
+        return lowered.compile(options | sharing.OPTIONS)
+    compiled = lowered.compile(options | fusion.OPTIONS)
+    return compiled if fusion.is_row_major(compiled) else None
+
+
+def _lowered(program: Callable[..., Any], arguments: Any) -> Any:
+    # A new function each time, or JAX would hand back the module that was rewritten.
+    return jax.jit(lambda *values: program(*values)).lower(*arguments)
