@@ -58,7 +58,7 @@ def measure_process(name, rows, arguments, out, repeats):
         "s.run(sys.argv[1:], check=True, stdout=s.DEVNULL, stderr=s.DEVNULL);"
         "print(time.perf_counter() - start, r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
     )
-    side = Side(name, rows, [], peak_bytes=0)
+    side = Side(name, rows, peak_bytes=0)
     for _ in range(repeats):
         clear(out)
         command = [sys.executable, "-c", between, sys.executable, *map(str, arguments)]
@@ -99,7 +99,7 @@ def beside_the_writer():
         reljax.run(write_study(folder, ROWS_A_PERIOD), out=out)
         study = write_study(folder, ROWS)
         ours, _ = measure(
-            "reljax.run", ROWS, lambda: reljax.run(study, out=out), 2, False, lambda: clear(out)
+            "reljax.run", ROWS, lambda: reljax.run(study, out=out), lambda: clear(out)
         )
         record = open_result(out).record
         table = pq.read_table(out / "part-000001.parquet", read_dictionary=["status"])
@@ -116,9 +116,9 @@ def beside_the_writer():
                 list(pool.map(write, range(record.parts)))
 
         rows = record.parts * len(table)
-        peer, _ = measure("pyarrow alone", rows, write_all, 2, False, lambda: clear(out))
-    note = "pyarrow writes one finished part over and over, with our settings, and syncs each too"
-    return Comparison("the same, start-up aside", ours, peer, 0.6, note)
+        peer, _ = measure("pyarrow alone", rows, write_all, lambda: clear(out))
+        note = "pyarrow writes one finished part over and over, with our settings, and syncs each"
+        return Comparison("the same, start-up aside", ours, peer, 0.6, note, rounds=3)
 
 
 def growth():

@@ -8,9 +8,10 @@ import re
 import statistics
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from unittest import mock
 
@@ -22,17 +23,21 @@ from reljax.engine.job import pieces
 from reljax.engine.runner import job_for
 from reljax.study.plan import resolve
 
+# Threads take a moment to spread over the cores, so short work is repeated for this long.
+LEAST_SECONDS = 0.7
+
 
 @dataclass
 class Side:
     name: str
     rows: int
-    seconds: list[float]
-    """One entry for each repeat, compilation apart."""
+    seconds: list[float] = field(default_factory=list)
+    """One entry for each round, compilation apart."""
     compile_seconds: float = 0.0
     error: float | None = None
     """The largest relative error, against an independent answer on a sample of the rows."""
     peak_bytes: int | None = None
+    time_again: Callable[[], float] | None = None
 
     @property
     def rate(self):
@@ -47,28 +52,45 @@ class Comparison:
     target: float | None
     """The least ratio of our rate to the peer's that we aim for."""
     note: str = ""
+    rounds: int = 7
+
+    def __post_init__(self):
+        """Time the two sides in turn, so that a drift in the machine's speed falls on both."""
+        waiting = [side for side in (self.ours, self.peer) if side.time_again]
+        for side in waiting * self.rounds:
+            side.seconds.append(side.time_again())
+        for side in waiting:
+            side.time_again = None
 
     @property
     def ratio(self):
         return self.ours.rate / self.peer.rate
 
 
-def measure(name, rows, work, repeats=5, warm_up=True, prepare=lambda: None):
-    """Time `work()`, each time after an untimed `prepare()`. Returns its Side and its result."""
+def measure(name, rows, work, prepare=lambda: None):
+    """Run `work()` once. Returns its result, and a Side for a Comparison to time.
+
+    `prepare()` comes before each run, and is not timed.
+    """
+
+    def timed():
+        prepare()
+        return _timed(work)
+
+    def time_again():
+        runs = []
+        while sum(runs) < LEAST_SECONDS:
+            runs.append(timed()[0])
+        return statistics.mean(runs)
+
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # on Linux, forget the peak so far
-    first = _timed(work)[0] if warm_up else 0.0
-    seconds = []
-    for _ in range(repeats):
-        prepare()
-        elapsed, result = _timed(work)
-        seconds.append(elapsed)
-    compile_seconds = max(first - statistics.median(seconds), 0.0)
-    return Side(name, rows, seconds, compile_seconds, peak_bytes=_peak_bytes()), result
+    result = timed()[1]
+    return Side(name, rows, peak_bytes=_peak_bytes(), time_again=time_again), result
 
 
-def measure_study(name, study, repeats=5):
-    """Time a study's compiled kernel on every core, or on the GPU if JAX sees one.
+def measure_study(name, study):
+    """The same for a study's compiled kernel, on every core, or on the GPU if JAX sees one.
 
     As for a peer, the inputs are in place beforehand and nothing is written to disk. Returns
     the Side, and the computed columns and `status` as NumPy arrays.
@@ -89,11 +111,9 @@ def measure_study(name, study, repeats=5):
             compute(arguments)
 
     shares = [staged[core :: cores()] for core in range(cores())]
-    with ThreadPoolExecutor(cores()) as pool:
-        results = list(pool.map(compute, staged))
-        side, _ = measure(
-            name, job.rows, lambda: list(pool.map(compute_and_drop, shares)), repeats, False
-        )
+    pool = ThreadPoolExecutor(cores())
+    results = list(pool.map(compute, staged))
+    side, _ = measure(name, job.rows, lambda: list(pool.map(compute_and_drop, shares)))
     side.compile_seconds = compile_seconds
     columns = defaultdict(list)
     for rows, result in zip(spans, results, strict=True):

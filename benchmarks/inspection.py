@@ -47,9 +47,9 @@ def one_output():
             out[i] = scalar(hidden[i], revealed[i], alpha[i], beta[i], period[i], math.expm1)
         return out
 
-    ours, found = measure_study("reljax", study, repeats=9)
+    ours, found = measure_study("reljax", study)
     out = np.empty(ROWS)
-    peer, theirs = measure("Numba, all cores", ROWS, lambda: compiled(*columns, out), repeats=9)
+    peer, theirs = measure("Numba, all cores", ROWS, lambda: compiled(*columns, out))
     require_agreement(found["unavailability"], theirs, 1e-9)
     right = exactly(columns)[0]
     ours.error = relative_error(found["unavailability"][:EXACT_ROWS], right)
@@ -60,16 +60,16 @@ def one_output():
 def five_gradients():
     columns, study = designs()
     study["sensitivity"] = {"to": list(RANGES), "kinds": ["gradient"]}
-    ours, found = measure_study("reljax", study, repeats=9)
+    ours, found = measure_study("reljax", study)
     found = np.array([found[name] for name in ("unavailability", *GRADIENTS)])
-    peer, theirs = measure("NumPy, central differences", ROWS, lambda: with_gradients(columns), 3)
+    peer, theirs = measure("NumPy, central differences", ROWS, lambda: with_gradients(columns))
     require_agreement(found[0], theirs[0], 1e-9)
     # Differences drown a small gradient in rounding, so the two are compared as elasticities.
     require_agreement(1 + (found[1:] - theirs[1:]) * columns / found[0], 1, 1e-4)
     right = exactly(columns)
     ours.error = relative_error(found[:, :EXACT_ROWS], right)
     peer.error = relative_error(theirs[:, :EXACT_ROWS], right)
-    return Comparison("inspection, 5 gradients", ours, peer, target=8)
+    return Comparison("inspection, 5 gradients", ours, peer, target=8, rounds=5)
 
 
 COMPARISONS = [one_output, five_gradients]

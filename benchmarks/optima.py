@@ -145,7 +145,6 @@ def best_replacement_age():
         "relife, batched",
         blocks.size,
         lambda: np.concatenate([relife_ages(rows) for rows in blocks]),
-        repeats=3,
     )
     exact = exact_ages(shape, scale, preventive, corrective)
     require_agreement(found["replacement_age"], exact, 1e-5)
@@ -154,7 +153,7 @@ def best_replacement_age():
     require_agreement(np.median(ages / found["replacement_age"][: blocks.size]), 1, 1e-3)
     peer.error = float(misses.max())
     note = f"relife is more than 1% off on {(misses > 0.01).sum()} of {blocks.size:,} assets"
-    return Comparison("best replacement age", ours, peer, 5, note)
+    return Comparison("best replacement age", ours, peer, 5, note, rounds=5)
 
 
 COMPARISONS = [best_test_period, best_replacement_age]

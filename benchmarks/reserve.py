@@ -53,7 +53,7 @@ def designs(charged):
 
 
 def measure_ours(points, charged):
-    side, columns = measure_study("reljax", study_of(points, charged), repeats=3)
+    side, columns = measure_study("reljax", study_of(points, charged))
     if (columns["status"] != "ok").any():
         raise AssertionError("some rows failed their error check")
     return side, columns["failure_prob"]
@@ -89,9 +89,7 @@ def free_repairs():
     ours, late = measure_ours(points, charged=False)
     sample = [in_stages(row) for row in points.head(PEER_ROWS).itertuples()]
     digits = [digits_needed(*row, q) for row, q in zip(sample, late, strict=False)]
-    peer, theirs = measure(
-        "mpmath", PEER_ROWS, lambda: list(map(by_printed_sum, sample, digits)), 3, warm_up=False
-    )
+    peer, theirs = measure("mpmath", PEER_ROWS, lambda: list(map(by_printed_sum, sample, digits)))
     require_agreement(late[:PEER_ROWS], theirs, 1e-8)
     right = [by_printed_sum(row, needed + 20) for row, needed in zip(sample, digits, strict=True)]
     ours.error, peer.error = relative_error(late[:PEER_ROWS], right), relative_error(theirs, right)
@@ -114,7 +112,7 @@ def charged_repairs():
             shares.append((oracles.simulate(rng, RUNS, True, design, deadline) > deadline).mean())
         return np.array(shares)
 
-    peer, theirs = measure("NumPy simulation", PEER_ROWS, by_simulation, 3, warm_up=False)
+    peer, theirs = measure("NumPy simulation", PEER_ROWS, by_simulation)
     expected = RUNS * late[:PEER_ROWS]
     if (abs(RUNS * theirs - expected) > 5 * np.sqrt(expected * (1 - expected / RUNS)) + 2).any():
         raise AssertionError("the simulation is over five standard deviations away")
@@ -126,7 +124,7 @@ def charged_repairs():
     ours.error = relative_error(late[:EXACT_ROWS], right)
     peer.error = relative_error(theirs[:EXACT_ROWS], right)
     note = f"the whole range; {RUNS:,} runs a row, on one core, on the first {PEER_ROWS} rows"
-    return Comparison("time reserve, charged repairs", ours, peer, target=10, note=note)
+    return Comparison("time reserve, charged repairs", ours, peer, target=10, note=note, rounds=3)
 
 
 COMPARISONS = [free_repairs, charged_repairs]

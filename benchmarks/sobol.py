@@ -1,5 +1,7 @@
 """Sobol indices of the switch controller, beside SALib driving a batched NumPy solve."""
 
+import time
+
 import numpy as np
 from SALib.analyze import sobol as analysis
 from SALib.sample import sobol as sampler
@@ -34,13 +36,15 @@ def all_rates_uncertain():
         return analysis.analyze(problem, values, calc_second_order=False, seed=1)
 
     with scratch():
+        started = time.perf_counter()
         ours, frame = measure("reljax.run", DRAWS, lambda: reljax.run(study))
-    peer, theirs = measure("SALib and numpy.linalg.solve", DRAWS, by_salib, 1, warm_up=False)
-    gap = np.abs([frame.first_order - theirs["S1"], frame.total_order - theirs["ST"]]).max()
-    if not gap < 0.01:
-        raise AssertionError(f"the indices differ by {gap:.3f}")
-    note = f"a row is a base draw; both give confidence intervals; the indices agree to {gap:.0e}"
-    return Comparison("Sobol indices, 14 states, 22 rates", ours, peer, target=30, note=note)
+        ours.compile_seconds = time.perf_counter() - started - ours.time_again()
+        peer, theirs = measure("SALib and numpy.linalg.solve", DRAWS, by_salib)
+        gap = np.abs([frame.first_order - theirs["S1"], frame.total_order - theirs["ST"]]).max()
+        if not gap < 0.01:
+            raise AssertionError(f"the indices differ by {gap:.3f}")
+        note = f"a row is a base draw; both give confidence intervals; they agree to {gap:.0e}"
+        return Comparison("Sobol indices, 14 states, 22 rates", ours, peer, 30, note, rounds=2)
 
 
 COMPARISONS = [all_rates_uncertain]

@@ -179,6 +179,8 @@ class Variant:
     cost: Callable[[frozenset[str]], Cost] = lambda wanted: Cost()
     conditions: tuple[Condition, ...] = ()
     """Checked before any work where one value is at fault. `evaluate` flags the other rows."""
+    hasty: RowFunction | None = None
+    """`evaluate` with cheaper derivatives, which flags as inaccurate the rows that it gives up."""
 
     @property
     def complements(self) -> dict[str, str]:

@@ -38,6 +38,11 @@ class Cost(NamedTuple):
     """Rows to vmap together on a CPU. With 1 there is no vmap, so `lax.cond` really branches."""
 
 
+def power_of_two(*limits: float) -> int:
+    """The largest that is within all the limits, and at least 1."""
+    return 1 << (max(int(min(limits)), 1).bit_length() - 1)
+
+
 def raised(flags: Flags, status: Status) -> Array:
     """Whether any flag of this status applies."""
     found = jnp.asarray(False)

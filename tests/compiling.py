@@ -4,13 +4,12 @@ from functools import cache
 
 import jax
 
-from reljax.engine.devices import compiler_options
+from reljax.engine.compiler.steering import compile_steered
 
 
 @cache
-def quick_options(engine=False):
+def quick_options():
     options = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
-    options |= compiler_options(jax.devices()[0]) if engine else {}
     # The older code generator is twice as quick, where JAX still has it.
     older = options | {"xla_cpu_use_fusion_emitters": False}
     try:
@@ -18,3 +17,7 @@ def quick_options(engine=False):
     except jax.errors.JaxRuntimeError:
         return options
     return older
+
+
+def as_the_engine_does(function, *arguments):
+    return compile_steered(function, arguments, quick_options())

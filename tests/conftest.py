@@ -44,7 +44,7 @@ def private_cache(tmp_path_factory):
 @pytest.fixture
 def quick_engine(monkeypatch):
     """For studies of few rows, nearly all of whose time would go into optimising code."""
-    monkeypatch.setattr(compilation, "compiler_options", lambda device: quick_options(engine=True))
+    monkeypatch.setattr(compilation, "compiler_options", lambda device: quick_options())
     monkeypatch.setattr(devices, "_TILE_SECONDS", 0)
     monkeypatch.setenv("RELJAX_CACHE", "off")
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from reljax.row import Cost, Outcome, RowFunction, Values
@@ -93,6 +94,10 @@ def differentiate(
     if not slopes.backwards and cost.tile < _VECTOR_ROWS:
         return all_at_once()  # a heavy model then stores no intermediate values
     _, linear, outcome = jax.linearize(of_moved, point, has_aux=True)
+    if not slopes.backwards and cost.tile >= Cost().tile:
+        # Written out, a closed form's directions share the one loop of its values.
+        changes = [linear(list(direction)) for direction in np.eye(len(point))]
+        return outcome, {output: [change[output] for change in changes] for output in slopes.of}
     if not slopes.backwards:
         # A light one takes the directions in turn, so that its vectors run along the rows.
         return outcome, lax.map(linear, directions)

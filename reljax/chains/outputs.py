@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from reljax.chains.chain import Chain, Tally
+from reljax.chains.leaps import leaps
 from reljax.chains.solving import FAILURES, Means, in_time, long_run
 from reljax.declaration import Output
 from reljax.numerics.derivatives import shares
@@ -14,6 +15,7 @@ from reljax.row import Outcome, Values
 from reljax.status import inaccurate
 
 BEYOND_FLOAT64 = inaccurate("the chain's probabilities lie too far apart for float64")
+LEAPS = inaccurate("the long-run outputs leap as a rate or probability leaves 0: no derivative")
 
 # No reward or state can have these as its output's name.
 _UP, _DOWN = "<up>", "<down>"
@@ -71,19 +73,25 @@ def needs_time(chain: Chain, wanted: frozenset[str]) -> bool:
     return any(output.needs for output in declared_outputs(chain) if output.name in wanted)
 
 
-def measure(chain: Chain, values: Values, wanted: frozenset[str]) -> Outcome:
+def measure(chain: Chain, values: Values, wanted: frozenset[str], hasty: bool = False) -> Outcome:
     """The outputs wanted. Each of the four parts does nothing if none of its own is."""
-    settled, doubtful = _in_the_long_run(chain, values, wanted)
-    first_failure, also_doubtful = _time_to_failure(chain, values, wanted)
+    settled, doubtful = _in_the_long_run(chain, values, wanted, hasty)
+    first_failure, also_doubtful = _time_to_failure(chain, values, wanted, hasty)
     timed = _at_and_until_time(chain, values, wanted) | _reliability(chain, values, wanted)
     found = {name: x for name, x in (settled | first_failure | timed).items() if name in wanted}
     doubtful |= also_doubtful
     for name in sorted(found.keys() - _MEAN_STAYS):
         doubtful |= jnp.isnan(found[name])
-    return Outcome(found, {BEYOND_FLOAT64: doubtful})
+    flags = {BEYOND_FLOAT64: doubtful}
+    # In haste, a row with several closed classes is in doubt already.
+    if settled and not hasty:
+        flags[LEAPS] = leaps(chain, values)
+    return Outcome(found, flags)
 
 
-def _in_the_long_run(chain: Chain, values: Values, wanted: frozenset[str]) -> tuple[Means, Array]:
+def _in_the_long_run(
+    chain: Chain, values: Values, wanted: frozenset[str], hasty: bool
+) -> tuple[Means, Array]:
     own = _own_tallies(chain, "", wanted)
     if not own and not wanted & _LONG_RUN:
         return {}, jnp.asarray(False)
@@ -102,10 +110,12 @@ def _in_the_long_run(chain: Chain, values: Values, wanted: frozenset[str]) -> tu
         found |= {name: means[name] * scale for name in own}
         return {name: value for name, value in found.items() if name in wanted}
 
-    return long_run(chain, tallies | own, report, values)
+    return long_run(chain, tallies | own, report, values, hasty)
 
 
-def _time_to_failure(chain: Chain, values: Values, wanted: frozenset[str]) -> tuple[Means, Array]:
+def _time_to_failure(
+    chain: Chain, values: Values, wanted: frozenset[str], hasty: bool
+) -> tuple[Means, Array]:
     if "mttf" not in wanted or chain.initial not in chain.up:
         return {"mttf": jnp.zeros(())}, jnp.asarray(False)
     # Renewal: the mean time to failure is the time up for each restart.
@@ -116,6 +126,7 @@ def _time_to_failure(chain: Chain, values: Values, wanted: frozenset[str]) -> tu
         {_UP: Tally.counting(renewed.up), **restarts},
         lambda means: {"mttf": ratio(means[_UP], means[FAILURES])},
         values,
+        hasty,
     )
 
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from reljax.chains.chain import ONE, Chain, Tally, Test
 from reljax.chains.terms import column, scalar, taken_from_one, vector, weigh
-from reljax.numerics.branching import with_fallback, with_shortcut
+from reljax.numerics.branching import has_nan, with_fallback, with_shortcut
 from reljax.numerics.derivatives import via_forward_mode
 from reljax.numerics.stochastic import unrolled
 from reljax.numerics.stochastic.frontal import dense_limit, sparse_limit
@@ -26,12 +26,18 @@ FAILURES = "<failures>"
 _ROUNDING = 1e-15
 
 
+def has_shortcut(chain: Chain) -> bool:
+    """Whether most rows need only straight-line code in the long run."""
+    return not chain.test and unrolled.suits_null_vector(chain.graph)
+
+
 def long_run(
-    chain: Chain, tallies: Tallies, report: Callable[[Means], Means], values: Values
+    chain: Chain, tallies: Tallies, report: Callable[[Means], Means], values: Values, hasty: bool
 ) -> tuple[Means, Array]:
     """What `report` makes of the long-run means, and whether they are in doubt.
 
-    The means that it gets may have a common factor.
+    The means that it gets may have a common factor. If `hasty`, a row is left in doubt where
+    it would need more than straight-line code.
     """
 
     def weighed(probabilities: Any, values: Values) -> Means:
@@ -48,7 +54,8 @@ def long_run(
     def with_one_class(values: Values) -> tuple[Means, Array]:
         amounts, holds = unrolled.null_vector(chain.graph, [scalar(r, values) for r in chain.rates])
         means = {name: jnp.where(holds, x, jnp.nan) for name, x in weighed(amounts, values).items()}
-        return report(means), jnp.zeros(())
+        found = report(means)
+        return found, has_nan(found).astype(float)
 
     def without_slopes(values: Values) -> tuple[Means, Array]:
         rates = [scalar(rate, values) for rate in chain.rates]
@@ -60,8 +67,9 @@ def long_run(
     if chain.test:
         solve = via_forward_mode(solve)
     else:
-        if unrolled.suits_null_vector(chain.graph):
-            solve = with_fallback(_positional(with_one_class, names), solve)
+        if has_shortcut(chain):
+            quick = _positional(with_one_class, names)
+            solve = quick if hasty else with_fallback(quick, solve)
         if unrolled.suits_limit(chain.graph):
             solve = with_shortcut(_positional(without_slopes, names), solve)
     found, doubt = solve(*(values[name] for name in names))

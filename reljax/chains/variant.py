@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from reljax.chains.chain import PERIOD, PROBABILITY, RATE, REWARD, Chain
 from reljax.chains.outputs import declared_outputs, measure, needs_time
-from reljax.chains.solving import staying
+from reljax.chains.solving import has_shortcut, staying
 from reljax.chains.terms import scalar, vector
 from reljax.declaration import Condition, Parameter, Variant
 from reljax.numerics.stochastic import costs
@@ -52,8 +52,8 @@ def chain_variant(
     ]
     checks = {kind: [e for k, e, _ in open_uses if k is kind] for kind in OUT_OF_RANGE}
 
-    def evaluate(values: Values, wanted: frozenset[str]) -> Outcome:
-        found, flags = measure(chain, values, wanted)
+    def evaluate(values: Values, wanted: frozenset[str], hasty: bool = False) -> Outcome:
+        found, flags = measure(chain, values, wanted, hasty)
         return Outcome(found, {**flags, **_faults(chain, checks, values)})
 
     return Variant(
@@ -63,6 +63,7 @@ def chain_variant(
         accuracy=1e-9,
         cost=partial(chain_cost, chain),
         conditions=tuple(Condition(replace(k, name=name), e) for k, e, name in open_uses),
+        hasty=partial(evaluate, hasty=True) if has_shortcut(chain) else None,
     )
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from reljax.errors import StudyError, listing
-from reljax.row import Cost
+from reljax.row import Cost, power_of_two
 
 Device = Any
 
@@ -69,8 +69,8 @@ def keep_freed_memory() -> None:
 
 
 def cpu_shape(cost: Cost, columns: int) -> Shape:
-    tile = _power_of_two(cost.tile, _TILE_SECONDS / cost.seconds, _CPU_WORKING_BYTES / cost.memory)
-    chunk = _power_of_two(
+    tile = power_of_two(cost.tile, _TILE_SECONDS / cost.seconds, _CPU_WORKING_BYTES / cost.memory)
+    chunk = power_of_two(
         _CPU_CHUNK_ROWS, _CHUNK_SECONDS / cost.seconds, _CPU_CHUNK_BYTES / (8 * columns)
     )
     return Shape(chunk, min(tile, chunk))
@@ -81,15 +81,10 @@ def shape_on(device: Device, cost: Cost, columns: int) -> Shape:
     if device.platform == "cpu":
         return cpu_shape(cost, columns)
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32) * _GPU_MEMORY_SHARE
-    rows = _power_of_two(_GPU_CHUNK_ROWS, memory / (cost.memory + 8 * columns))
-    return Shape(rows, _power_of_two(rows, 100 * _TILE_SECONDS / cost.seconds))
+    rows = power_of_two(_GPU_CHUNK_ROWS, memory / (cost.memory + 8 * columns))
+    return Shape(rows, power_of_two(rows, 100 * _TILE_SECONDS / cost.seconds))
 
 
 def compiler_options(device: Device) -> dict[str, Any]:
     # XLA stops at 256-bit vectors unless told otherwise, also where the CPU has wider ones.
     return {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else {}
-
-
-def _power_of_two(*limits: float) -> int:
-    """The largest that is within all the limits, and at least 1."""
-    return 1 << (max(int(min(limits)), 1).bit_length() - 1)

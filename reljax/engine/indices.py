@@ -93,7 +93,8 @@ class SobolIndices(Job):
         for group in pieces(designs, together):
             yield from self._group(group, device)
 
-    def report_invalid_draws(self, result: Iterable[pa.Table]) -> None:
+    def review(self, read: Callable[[list[str]], Iterable[pa.Table]]) -> None:
+        result = read(["invalid_draws"])
         counted = sum(int(table["invalid_draws"].to_numpy().sum()) for table in result)
         if lost := -(-counted // self.rows_a_design):
             draws = self.rows // self.rows_a_design * self.draws.length

@@ -4,7 +4,7 @@ import math
 import threading
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -166,7 +166,7 @@ class Job(ABC):
             self.program(shape, device.platform),
             # Built only if the cache misses, so that a hit imports no optimiser.
             lambda inputs: self.row()(inputs),
-            plan.structure and repr((plan.structure, formulas, analyses, plan.columns)),
+            plan.structure and repr((type(self), plan.structure, formulas, analyses, plan.columns)),
             device,
             plan.constants,
             self.feeds(device),
@@ -202,6 +202,9 @@ class Job(ABC):
             [columns[n] for n in self.schema.names], schema=self.schema
         )
         return Chunk(batch, +Counter(dict(zip(flags, tally, strict=False))))
+
+    def review(self, read: Callable[[list[str]], Iterable[pa.Table]]) -> None:  # noqa: B027
+        """Warn of what the statuses do not show. `read` gives some columns of the whole result."""
 
     def no_rows(self) -> Chunk:
         empty = [pa.nulls(0, field.type) for field in self.schema]

@@ -50,8 +50,7 @@ def run_in_memory(job: Job, device: str | None) -> tuple[pa.Table, Counts]:
             "Stream them to Parquet with out=..."
         )
     table, counts = Machine(choose_devices(device), lambda rows: None).collect(job, record)
-    if isinstance(job, SobolIndices):
-        job.report_invalid_draws([table])
+    job.review(lambda names: [table.select(names)])
     return table, counts
 
 
@@ -83,9 +82,7 @@ def run_into(
             if not found.whole:
                 with folder.create(SUCCESS):
                     pass
-        if isinstance(job, SobolIndices):
-            stored = Stored(folder, record, list(range(record.parts)), True, counts)
-            job.report_invalid_draws(stored.batches(["invalid_draws"]))
+        job.review(Stored(folder, record, list(range(record.parts)), True, counts).batches)
         return Report(record, counts, remaining, time.perf_counter() - started, str(workers))
 
 

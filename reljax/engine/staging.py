@@ -19,6 +19,7 @@ from jax import Array
 from reljax.analysis.sensitivity import Slopes
 from reljax.engine.design import Wheel
 from reljax.engine.devices import Device, Shape
+from reljax.engine.haste import HastySweep, can_hasten
 from reljax.engine.kernel import Program
 from reljax.engine.sweep import Sweep
 from reljax.results.record import Column
@@ -38,7 +39,9 @@ _CODE = "first_stage__flag"
 
 def sweep_for(plan: Plan) -> Sweep:
     first = _first_stage(plan)
-    return StagedSweep(plan, first) if first else Sweep(plan)
+    if first:
+        return StagedSweep(plan, first)
+    return HastySweep(plan) if can_hasten(plan) else Sweep(plan)
 
 
 def _first_stage(plan: Plan) -> Plan | None:

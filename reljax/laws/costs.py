@@ -4,7 +4,7 @@ from reljax.laws.custom import Custom
 from reljax.laws.distribution import Distribution
 from reljax.laws.families import Gamma, TruncatedNormal
 from reljax.laws.slots import Causes
-from reljax.row import Cost
+from reljax.row import Cost, power_of_two
 
 # A tile's arrays should together stay in a core's cache.
 _TILE_BYTES = 2**19
@@ -13,7 +13,8 @@ _TILE_BYTES = 2**19
 def cost_at_times(times: int, *choices: Causes) -> Cost:
     """Of evaluating all these laws at so many times."""
     arrays = times * sum(30 if kind is Gamma else 3 for kind in _kinds(choices))
-    return Cost(8e-8 + 4e-9 * arrays, 256 + 8 * arrays, min(max(_tile(arrays), 4), 512))
+    tile = max(power_of_two(_TILE_BYTES / (8 * arrays), 512), 4)
+    return Cost(8e-8 + 4e-9 * arrays, 256 + 8 * arrays, tile)
 
 
 def cost_of_integral(*choices: Causes) -> Cost:
@@ -25,10 +26,6 @@ def cost_of_mean(choice: Causes) -> Cost:
     kinds = _kinds((choice,))
     integrated = len(kinds) > 1 or kinds[0] in (TruncatedNormal, Custom)
     return cost_of_integral(choice) if integrated else cost_at_times(3, choice)
-
-
-def _tile(arrays: int) -> int:
-    return 1 << (_TILE_BYTES // (8 * arrays)).bit_length() >> 1
 
 
 def _kinds(choices: tuple[Causes, ...]) -> list[type[Distribution]]:

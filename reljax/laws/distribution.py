@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from reljax.numerics.bracketing import bisect
+from reljax.numerics.derivatives import moving_places, of_moving
 from reljax.numerics.quadrature import Integral, integrate
 from reljax.numerics.special import Tails, log
 from reljax.status import inaccurate, invalid
@@ -175,16 +176,13 @@ def _mean_until_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Any]) -> tu
     law, time = primals
     numbers, structure = jax.tree.flatten(law)
     changes = jax.tree.leaves(tangents[0])
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
-    def of_moving(*moved: Array) -> tuple[Array, Array]:
-        merged = dict(enumerate(numbers)) | dict(zip(moving, moved, strict=True))
-        return _integrate_from_zero(jax.tree.unflatten(structure, merged.values()), time)
+    def integral(*leaves: Array) -> tuple[Array, Array]:
+        return _integrate_from_zero(jax.tree.unflatten(structure, leaves), time)
 
-    if moving:
-        found, (change, _) = jax.jvp(
-            of_moving, [numbers[i] for i in moving], [changes[i] for i in moving]
-        )
+    if moving := moving_places(changes):
+        moved, by = ([each[i] for i in moving] for each in (numbers, changes))
+        found, (change, _) = jax.jvp(of_moving(moving, integral, numbers), moved, by)
     else:
         found, change = _mean_until(law, time), jnp.zeros_like(time)
     if not isinstance(tangents[1], SymbolicZero):

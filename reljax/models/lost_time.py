@@ -13,9 +13,10 @@ from jax import Array, lax
 
 from reljax.numerics.decay import decay
 from reljax.numerics.derivatives import via_forward_mode
-from reljax.numerics.elementary import expm1, log1p, reciprocal, squared_modulus
+from reljax.numerics.elementary import expm1, log1p, squared_modulus
 from reljax.numerics.inversion import Factored, Split, split
 from reljax.numerics.kernels import one_kernel, stored
+from reljax.numerics.quotients import reciprocal
 from reljax.numerics.special import polynomial
 
 FREE_ACCURACY, CHARGED_ACCURACY = 1e-8, 1e-6
@@ -138,8 +139,7 @@ def _by_series(slack: Array, stages: Array, restarts: Array, needed: Array) -> _
         rising, falling = cell + part, (k + 1 - cell) - part
         new = (rising * spline[1:] + falling * spline[:-1]) * (1 / k)
         weight = weight * (finished + k) * (jnp.where(k == 1, 1.0, restarts) / k)
-        spline = lax.dynamic_update_slice(spline, new, [1])
-        return k + 1, spline, weight, total + spline[1:] * weight
+        return k + 1, jnp.concatenate([jnp.zeros(1), new]), weight, total + new * weight
 
     def add_failures(state: tuple) -> tuple:
         k, spline, weight, total = lax.fori_loop(0, 4, add_failure, state[0])
@@ -149,7 +149,7 @@ def _by_series(slack: Array, stages: Array, restarts: Array, needed: Array) -> _
         more = (spline[1:] * weight > allowed).any() | (k < whole + 3)
         return (k, spline, weight, total), (on_time, late), more & (k < 400)
 
-    # The spline has a 0 before its first cell: shifting by `pad` would not be vectorised.
+    # The spline has a 0 before its first cell, so that a shift is a slice.
     box = 1.0 * (jnp.arange(_CELLS + 1) == 1)
     first = (1.0, box, 1.0 * (finished >= 0), jnp.zeros(_CELLS)), (0.0, 0.0), needed
     _, totals, _ = lax.while_loop(lambda state: state[-1], add_failures, first)

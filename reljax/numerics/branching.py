@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero
+
+from reljax.numerics.derivatives import moving_places, of_moving
 
 T = TypeVar("T")
 
@@ -33,9 +34,9 @@ def with_shortcut(shortcut: Callable[..., T], function: Callable[..., T]) -> Cal
     wrapped = jax.custom_jvp(shortcut)
 
     def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[T, T]:
-        moving = _moving(tangents)
+        moving = moving_places(tangents)
         moved = [primals[i] for i in moving]
-        return jax.jvp(_of(moving, function, primals), moved, [tangents[i] for i in moving])
+        return jax.jvp(of_moving(moving, function, primals), moved, [tangents[i] for i in moving])
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
@@ -57,14 +58,14 @@ def with_fallback(quick: Callable[..., T], careful: Callable[..., T]) -> Callabl
     @jax.custom_jvp
     def evaluate(*arguments: Array) -> T:
         value = quick(*arguments)
-        return mended(value, _has_nan(value), lambda: careful(*arguments))
+        return mended(value, has_nan(value), lambda: careful(*arguments))
 
     def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[T, T]:
-        moving = _moving(tangents)
+        moving = moving_places(tangents)
         point = [primals[i] for i in moving]
-        found = _with_slopes(_of(moving, quick, primals), point, backwards=True)
-        again = partial(_with_slopes, _of(moving, careful, primals), point, backwards=False)
-        value, slopes = mended(found, _has_nan(found[0]), again)
+        found = _with_slopes(of_moving(moving, quick, primals), point, backwards=True)
+        again = partial(_with_slopes, of_moving(moving, careful, primals), point, backwards=False)
+        value, slopes = mended(found, has_nan(found[0]), again)
 
         def change(_: Array, by_argument: Sequence[Array]) -> Array:
             return reduce(add, (s * tangents[i] for s, i in zip(by_argument, moving, strict=True)))
@@ -94,18 +95,5 @@ def _gradient(linear: Callable[..., Any], leaf: int, point: list[Array]) -> tupl
     return jax.linear_transpose(lambda *t: jax.tree.leaves(linear(*t))[leaf], *point)(1.0)
 
 
-def _has_nan(tree: Any) -> Array:
+def has_nan(tree: Any) -> Array:
     return reduce(or_, map(jnp.isnan, jax.tree.leaves(tree)))
-
-
-def _moving(tangents: Sequence[Any]) -> list[int]:
-    return [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
-
-
-def _of(moving: list[int], function: Callable[..., T], point: Sequence[Array]) -> Callable[..., T]:
-    """The function of the arguments that move, with the others held at the point."""
-
-    def of_moving(*moved: Array) -> T:
-        return function(*(dict(enumerate(point)) | dict(zip(moving, moved, strict=True))).values())
-
-    return of_moving

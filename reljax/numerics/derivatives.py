@@ -1,6 +1,6 @@
 """Derivative rules that automatic differentiation does not find by itself."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -9,6 +9,22 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 T = TypeVar("T")
+
+
+def moving_places(tangents: Sequence[Any]) -> list[int]:
+    """In a rule with symbolic zeros, the positions of the arguments that are differentiated."""
+    return [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+
+def of_moving(
+    moving: Sequence[int], function: Callable[..., T], point: Sequence[Array]
+) -> Callable[..., T]:
+    """The function of the arguments that move, with the others held at the point."""
+
+    def partly_held(*moved: Array) -> T:
+        return function(*(dict(enumerate(point)) | dict(zip(moving, moved, strict=True))).values())
+
+    return partly_held
 
 
 def via_forward_mode(function: Callable[..., T]) -> Callable[..., T]:
@@ -21,14 +37,11 @@ def via_forward_mode(function: Callable[..., T]) -> Callable[..., T]:
     wrapped = jax.custom_jvp(function)
 
     def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[T, T]:
-        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
-
-        def of_moving(*moved: Array) -> T:
-            arguments = dict(enumerate(primals)) | dict(zip(moving, moved, strict=True))
-            return function(*arguments.values())
+        moving = moving_places(tangents)
+        moved = [primals[i] for i in moving]
 
         def along(direction: Array) -> tuple[T, T]:
-            return jax.jvp(of_moving, [primals[i] for i in moving], list(direction))
+            return jax.jvp(of_moving(moving, function, primals), moved, list(direction))
 
         value, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving)))
         change = jax.tree.map(

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from reljax.numerics.quotients import reciprocal
 from reljax.numerics.special import log, polynomial
 
 # 2π in two parts, the first short enough that its multiples are exact.
@@ -21,15 +22,6 @@ _ARCTANGENT = [(-1) ** k / (2 * k + 1) for k in reversed(range(20))]
 
 def squared_modulus(z: Array) -> Array:
     return z.real * z.real + z.imag * z.imag if jnp.iscomplexobj(z) else z * z
-
-
-@jax.custom_jvp
-def reciprocal(z: Array) -> Array:
-    """1 / z, for moduli between 1e-150 and 1e150."""
-    if not jnp.iscomplexobj(z):
-        return 1 / z
-    scale = 1 / squared_modulus(z)
-    return lax.complex(z.real * scale, -z.imag * scale)
 
 
 @jax.custom_jvp
@@ -84,7 +76,6 @@ def _angle(across: Array, up: Array) -> Array:
     return jnp.where(up < 0, -angle, angle)
 
 
-reciprocal.defjvps(lambda change, value, z: -(change * value) * value)
 exp.defjvps(lambda change, value, z: change * value)
 expm1.defjvps(lambda change, value, z: change * (value + 1))
 log1p.defjvps(lambda change, value, z: change * reciprocal(1 + z))

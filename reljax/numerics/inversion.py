@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from reljax.numerics.elementary import exp, reciprocal, squared_modulus
+from reljax.numerics.elementary import exp, squared_modulus
 from reljax.numerics.kernels import stored
+from reljax.numerics.quotients import reciprocal
 
 _BLOCK = 64
 # A shorter grid would be unrolled, and then not vectorised.

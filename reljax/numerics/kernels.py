@@ -10,6 +10,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 
+ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
+
 
 def one_kernel(function: Callable[..., T]) -> Callable[..., T]:
     """Compile a function of small arrays as a whole, loops and branches included.
@@ -20,7 +22,7 @@ def one_kernel(function: Callable[..., T]) -> Callable[..., T]:
     compiled = jax.jit(function)
 
     def call(*arguments: Any) -> T:
-        return set_xla_metadata(compiled(*arguments), xla_cpu_small_call="true", inlineable="false")
+        return set_xla_metadata(compiled(*arguments), **ONE_KERNEL)
 
     return call
 

@@ -2,12 +2,16 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 @jax.custom_jvp
 def reciprocal(x: Array) -> Array:
-    return jnp.divide(1.0, x)
+    """1 / x. If x is complex, its modulus must lie between 1e-150 and 1e150."""
+    if not jnp.iscomplexobj(x):
+        return jnp.divide(1.0, x)
+    scale = 1 / (x.real * x.real + x.imag * x.imag)
+    return lax.complex(x.real * scale, -x.imag * scale)
 
 
 @reciprocal.defjvp

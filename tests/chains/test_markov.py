@@ -46,7 +46,7 @@ def close(right, tolerance):
 def long_run_slopes(rates):
     def solve(rates):
         found = complete(rates, LONG_RUN)
-        return ({name: found[name] for name in LONG_RUN},) * 2
+        return {name: found[name] for name in LONG_RUN}, found
 
     return jax.jacrev(solve, has_aux=True)(rates)
 
@@ -65,11 +65,12 @@ def test_long_run_of_stiff_and_reducible_chains(rates):
 @settings(max_examples=60)
 @given(rate_lists, st.integers(0, len(EDGES) - 1))
 def test_long_run_slopes_of_stiff_and_reducible_chains(rates, k):
-    def exact(x, up=UP):
-        return oracles.long_run(SIZE, up, dict(zip(EDGES, rates, strict=True)) | {EDGES[k]: x})
+    def exact(x, up=UP, edge=EDGES[k]):
+        return oracles.long_run(SIZE, up, dict(zip(EDGES, rates, strict=True)) | {edge: x})
 
-    def share(state, x):
-        return exact(x, {state})["availability"]
+    def leaps_at(edge):
+        shares = ([exact(x, {s}, edge)["availability"] for x in (0, 1e-99)] for s in range(SIZE))
+        return any(abs(after - before) > before / 4 > 0 for before, after in shares)
 
     slopes, values = long_run_slopes(jnp.array(rates))
     right, further = oracles.slopes(exact, rates[k]), exact(rates[k] + 1e-70)
@@ -77,7 +78,9 @@ def test_long_run_slopes_of_stiff_and_reducible_chains(rates, k):
     # A new move may join two closed classes, and then the limit leaps and has no slope.
     finite = {name: value for name, value in here.items() if math.isfinite(value)}
     steady = {n for n, x in finite.items() if abs(further[n] - x) < 1e-20 * max(x, 1e-10)}
-    if not rates[k] and any(abs(share(s, 1e-70) - share(s, 0)) > 1e-20 for s in range(SIZE)):
+    leaps = [edge for edge, rate in zip(EDGES, rates, strict=True) if not rate and leaps_at(edge)]
+    assert values["status"] == (Status.inaccurate if leaps else Status.ok)
+    if EDGES[k] in leaps:
         steady &= {"mttf"}
     for name, value in here.items():
         assert values[name] == close(value, 1e-13), name
@@ -87,6 +90,29 @@ def test_long_run_slopes_of_stiff_and_reducible_chains(rates, k):
             assert slopes[name][k] == pytest.approx(
                 right[name], rel=1e-9, abs=1e-12 * scale + 1e-50
             )
+
+
+def test_a_leap_is_flagged_only_along_its_own_rate(quick_engine):
+    moves = [
+        ["new", "safe", "a"],
+        ["new", "stuck", "b"],
+        ["safe", "new", "c"],
+        ["stuck", "new", "d"],
+    ]
+    study = {
+        "model": "markov",
+        "chain": {"initial": "new", "up": ["new", "safe"], "transitions": moves},
+        "outputs": ["availability"],
+        "parameters": {"a": 1, "b": 3, "c": [2, 0], "d": [4, 0]},
+    }
+    by_a = reljax.run(study | {"sensitivity": {"to": ["a"], "kinds": ["gradient"]}})
+    # With both ways back: (1 + a/c) / (1 + a/c + b/d). With neither: a / (a + b).
+    assert list(by_a["availability"]) == pytest.approx([2 / 3, 0, 1, 1 / 4])
+    assert list(by_a["gradient__availability__a"]) == pytest.approx([2 / 27, 0, 0, 3 / 16])
+    assert set(by_a["status"]) == {"ok"}
+    by_c = reljax.run(study | {"sensitivity": {"to": ["c"], "kinds": ["gradient"]}})
+    assert list(by_c["status"]) == ["ok", "ok", "ok", "inaccurate"]
+    assert list(by_c["availability"]) == list(by_a["availability"])
 
 
 @settings(max_examples=20)

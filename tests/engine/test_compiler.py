@@ -13,6 +13,7 @@ from jax import lax
 
 from reljax.engine.compiler import fusion, steering
 from reljax.engine.runner import job_for
+from reljax.numerics.kernels import one_kernel
 from reljax.study.plan import resolve
 
 MATRIX = np.random.default_rng(0).uniform(-2, 2, (16, 16))
@@ -73,6 +74,7 @@ STEPS = [
     lambda a, b: lax.cond(a[1, 2] > 0.1234, lambda: a * 2 + b, lambda: b - a / 3),
     lambda a, b: lax.fori_loop(0, 3, lambda k, x: (x[1] * 0.5 + k, x[0] / 2 - a), (a, b))[1],
     lambda a, b: a.T + b,
+    lambda a, b: (a > 0.1234).T * b.T.reshape(4, 4, 16).transpose(1, 0, 2).reshape(a.shape),
 ]
 
 
@@ -90,22 +92,42 @@ def test_any_program_keeps_its_values(steps):
     np.testing.assert_allclose(found, jax.jit(program)(MATRIX), rtol=1e-11, atol=1e-11)
 
 
-def turning(x):
-    """Without layout assignment, XLA loses the transposition in this loop."""
-    return lax.fori_loop(0, 3, lambda _, y: (y * y + 0.1).T / 3, x) + x, x * 2 + 1
+@pytest.mark.parametrize("overlooked", [False, True])
+def test_a_transposition_is_carried_out_or_else_caught(steered, monkeypatch, overlooked):
+    def program(x):
+        return lax.fori_loop(0, 3, lambda _, y: (y * y + 0.1).T / 3, x) + x, x * 2 + 1
+
+    if overlooked:
+        monkeypatch.setattr(fusion, "_carry_out", lambda transposition: None)
+    compiled = steered(program, MATRIX)
+    assert has_loop_of_many_results(compiled) != overlooked
+    np.testing.assert_allclose(compiled(MATRIX), jax.jit(program)(MATRIX), rtol=1e-14)
 
 
-def test_a_program_that_transposes_is_not_fused(steered):
-    compiled = steered(turning, MATRIX)
+def test_a_program_that_needs_other_layouts_is_not_fused(steered):
+    def program(x):
+        solved = jnp.linalg.solve(x + 9 * jnp.eye(16), x * 2 + 1)
+        return solved * 3 + x, solved * 3 - x
+
+    compiled = steered(program, MATRIX)
     assert not has_loop_of_many_results(compiled)
-    np.testing.assert_allclose(compiled(MATRIX), jax.jit(turning)(MATRIX), rtol=1e-14)
+    solved = np.linalg.solve(MATRIX + 9 * np.eye(16), MATRIX * 2 + 1)
+    right = solved * 3 + MATRIX, solved * 3 - MATRIX
+    np.testing.assert_allclose(compiled(MATRIX), right, atol=1e-12)
 
 
-def test_a_transposition_that_slips_through_is_caught(steered, monkeypatch):
-    monkeypatch.setattr(fusion, "can_fuse", lambda main: True)
-    compiled = steered(turning, MATRIX)
-    assert not has_loop_of_many_results(compiled)
-    np.testing.assert_allclose(compiled(MATRIX), jax.jit(turning)(MATRIX), rtol=1e-14)
+def test_a_kernel_takes_in_the_work_around_it_and_needs_no_argument(steered):
+    def program(x, unused):
+        inner = one_kernel(lambda y: lax.fori_loop(0, 3, lambda _, z: jnp.exp(-z) + y, y))
+        return inner(x * 2) / 3 + jnp.where(x * 0 > jnp.inf, unused, 0.0), x + 1
+
+    compiled = steered(program, MATRIX, MATRIX)
+    entry = compiled.as_text().partition("ENTRY")[2]
+    assert " fusion(" not in entry
+    right = 2 * MATRIX
+    for _ in range(3):
+        right = np.exp(-right) + 2 * MATRIX
+    np.testing.assert_allclose(compiled(MATRIX, MATRIX), [right / 3, MATRIX + 1], atol=1e-12)
 
 
 def test_a_long_formula_is_split_between_loops(steered, monkeypatch):

@@ -10,7 +10,7 @@ from reljax.analysis.optimize.search import optimized
 from reljax.row import Outcome, worst_status
 from reljax.status import Status, invalid
 from reljax.study.expressions import parse_inequality
-from tests.compiling import quick_options
+from tests.compiling import as_the_engine_does
 
 
 def problem(
@@ -47,7 +47,7 @@ def solve(formulas, problem, rows, also=(), to=(), mode=jax.jacfwd):
         return mode(of_moved, has_aux=True)({name: inputs[name] for name in to})
 
     columns = dict(zip(rows, np.broadcast_arrays(*map(np.float64, rows.values())), strict=True))
-    compiled = jax.jit(jax.vmap(one_row)).lower(columns).compile(quick_options(engine=True))
+    compiled = as_the_engine_does(jax.vmap(one_row), columns)
     slopes, (values, status) = jax.tree.map(np.asarray, compiled(columns))
     flat = {(name, cause): slopes[name][cause] for name in slopes for cause in to}
     return {**values, **flat, "status": [Status(code).name for code in status]}

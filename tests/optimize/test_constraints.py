@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from reljax.analysis.optimize.problem import Variable
 from reljax.analysis.optimize.search import optimized
-from tests.compiling import quick_options
+from tests.compiling import as_the_engine_does
 from tests.optimize.helpers import by_case, log_uniform, problem, row_function, solve
 
 WIDE = Variable("x", 1e-3, 1e7)
@@ -110,10 +110,8 @@ def clipped_bowl():
         return {"y": (x / a) ** power / power + a / x}
 
     function = optimized(row_function(bowl), problem([WIDE], ["least <= x", "x <= most"]))
-    best = jax.jit(lambda inputs: function(inputs, frozenset("x")).values["x"])
-    return best.lower(dict.fromkeys(["a", "power", "least", "most"], 1.0)).compile(
-        quick_options(engine=True)
-    )
+    row = dict.fromkeys(["a", "power", "least", "most"], 1.0)
+    return as_the_engine_does(lambda inputs: function(inputs, frozenset("x")).values["x"], row)
 
 
 @given(st.floats(-5, 9), st.floats(0.2, 8), st.floats(-4, 6.9), st.floats(-8, 4))

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from reljax.models import time_reserve
 from reljax.row import worst_status
 from reljax.status import Status
+from tests.compiling import as_the_engine_does
 from tests.reserve import oracles
 
 pytestmark = pytest.mark.slow
@@ -46,7 +47,7 @@ def compiled(charged):
         values, flags = variant.evaluate(design, wanted)
         return values, (values, worst_status(flags))
 
-    return jax.jit(jax.jacrev(row, has_aux=True))
+    return as_the_engine_does(jax.jacrev(row, has_aux=True), DEFAULTS)
 
 
 def solve(charged, **design):

@@ -6,7 +6,7 @@ does not form one. This pass forms them, which also takes a third of the time to
 
 XLA's layout assignment would strip such a loop of its layouts and then abort, so it has to be
 switched off. That is sound only if every array stays in row-major order: `can_fuse` admits no
-operation that may transpose one, and `is_row_major` checks the compiled program.
+operation that XLA may turn into a transposition, and `is_row_major` checks the compiled program.
 """
 
 import math
@@ -33,8 +33,9 @@ _MOST_OPERATIONS = 2000
 _FUSED = ARITHMETIC | {"divide", "sqrt"}
 _IN_ORDER = {
     *(_FUSED | FREE),
-    *("func.func", "func.return", "return", "while", "case", "if", "optimization_barrier"),
-    *("dynamic_update_slice", "concatenate", "pad", "reverse", "reduce"),
+    *("func.call", "func.return", "return", "while", "case", "if"),
+    *("dynamic_update_slice", "concatenate", "pad", "reverse", "reduce", "transpose"),
+    "optimization_barrier",
     *("exponential", "exponential_minus_one", "log", "log_plus_one", "power", "rsqrt", "remainder"),
     *(
         "logistic",
@@ -48,14 +49,18 @@ _IN_ORDER = {
         "chlo.lgamma",
     ),
 }
-_IN_ORDER_ON_VECTORS = {"transpose", "dot_general", "gather", "scatter"}
+_IN_ORDER_ON_VECTORS = {"dot_general", "gather", "scatter"}
+
+# The name of a transposition that is read at once, so that its own layout is never used.
+_CARRIED_OUT = "carried_out_transposition"
 
 Shape = tuple[int, ...]
 
 
-def can_fuse(main: Any) -> bool:
+def can_fuse(module: Any) -> bool:
     version = tuple(int(number) for number in jaxlib.__version__.split(".")[:2])
-    return version <= _LATEST_TESTED and all(map(_keeps_order, within(main)))
+    operations = (op for top in module.body.operations for op in within(top.operation))
+    return version <= _LATEST_TESTED and all(map(_keeps_order, operations))
 
 
 def fuse(main: Any) -> None:
@@ -63,10 +68,13 @@ def fuse(main: Any) -> None:
     remove_barriers(main)
     write_out_functions(main)
     _fuse_within(main)
+    for transposition in [op for op in within(main) if kind(op) == "transpose"]:
+        _carry_out(transposition)
 
 
 def is_row_major(compiled: Any) -> bool:
-    layouts = set(re.findall(r"\]\{(\d+(?:,\d+)+)", compiled.as_text()))
+    lines = (line for line in compiled.as_text().splitlines() if _CARRIED_OUT not in line)
+    layouts = {layout for line in lines for layout in re.findall(r"\]\{(\d+(?:,\d+)+)", line)}
     orders = ([int(axis) for axis in layout.split(",")] for layout in layouts)
     return all(order == sorted(order, reverse=True) for order in orders)
 
@@ -88,6 +96,21 @@ def _is_matrix_product(dot: Any) -> bool:
     summed = axes.lhs_contracting_dimensions, axes.rhs_contracting_dimensions
     matrices = all(value.type.rank == 2 for value in dot.operands)
     return matrices and summed == ([1], [0]) and not axes.lhs_batching_dimensions
+
+
+def _carry_out(transposition: Any) -> None:
+    """XLA would only relabel the axes. Flattened inside a loop, the numbers have to move."""
+    result, order = transposition.result, transposition.attributes["permutation"]
+    flat = ir.RankedTensorType.get([math.prod(result.type.shape)], result.type.element_type)
+    with ir.InsertionPoint(transposition):
+        moved = stablehlo.transpose(
+            transposition.operands[0], order, loc=ir.Location.name(_CARRIED_OUT)
+        )
+        flattened = stablehlo.reshape(flat, moved)
+        result.replace_all_uses_with(stablehlo.reshape(result.type, flattened))
+    group = [moved.owner.operation, flattened.owner.operation]
+    _make_loop(group, ir.InsertionPoint(group[-1]))
+    transposition.erase()
 
 
 def _fuse_within(parent: Any) -> None:

@@ -4,6 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from jax.extend.mlir import ir, passmanager
+from jax.extend.mlir.dialects import func
+
+from reljax.numerics.kernels import ONE_KERNEL
 
 _HINTS = "mhlo.frontend_attributes"
 
@@ -12,16 +15,31 @@ FREE = {"broadcast_in_dim", "constant", "iota", "reshape", "slice", "dynamic_sli
 ARITHMETIC = {
     *("add", "subtract", "multiply", "negate", "abs", "sign", "maximum", "minimum", "clamp"),
     *("floor", "ceil", "round_nearest_even", "round_nearest_afz", "convert", "bitcast_convert"),
-    *("compare", "select", "is_finite", "and", "or", "xor", "not"),
+    *(
+        "compare",
+        "select",
+        "is_finite",
+        "fma",
+        "real",
+        "imag",
+        "complex",
+        "and",
+        "or",
+        "xor",
+        "not",
+    ),
     *("shift_left", "shift_right_arithmetic", "shift_right_logical"),
 }
 """Operations on each element that take a CPU an instruction or two."""
 
 
-def flatten(module: Any) -> Any:
-    """Inline the calls of `main` and return it, with each term once and none that is unused."""
+def flatten(module: Any, kernels_too: bool = False) -> Any:
+    """Inline the calls of `main` and return it, with each term once and none that is unused.
+
+    Calls of `one_kernel` stay, unless `kernels_too`.
+    """
     functions = _functions(module)
-    _inline(functions["main"], functions)
+    _inline(functions["main"], functions, kernels_too)
     passmanager.PassManager.parse("builtin.module(symbol-dce,cse)").run(module.operation)
     main = _functions(module)["main"]
     _drop_unused(main)
@@ -44,6 +62,36 @@ def within(parent: Any) -> Iterator[Any]:
         for operation in operations:
             yield operation
             yield from within(operation)
+
+
+def is_one_kernel(operation: Any) -> bool:
+    attributes = operation.attributes
+    return _HINTS in attributes and all(name in attributes[_HINTS] for name in ONE_KERNEL)
+
+
+def make_one_kernel(main: Any) -> None:
+    """Move all that a function does into a call of `one_kernel`."""
+    outer = main.regions[0].blocks[0]
+    *operations, ending = outer.operations
+    inputs, results = ([x.type for x in values] for values in (outer.arguments, ending.operands))
+    # JAX 0.10 aborts on such a call if it finds an argument unused, so all are returned too.
+    with ir.InsertionPoint(main):
+        signature = ir.TypeAttr.get(ir.FunctionType.get(inputs, results + inputs))
+        attributes = {"sym_name": ir.StringAttr.get("whole"), "function_type": signature}
+        whole = ir.Operation.create("func.func", attributes=attributes, regions=1)
+    inner = whole.regions[0].blocks.append(*inputs)
+    with ir.InsertionPoint(inner):
+        last = func.ReturnOp([*ending.operands, *inner.arguments])
+    for operation in operations:
+        operation.move_before(last)
+    for old, new in zip(outer.arguments, inner.arguments, strict=True):
+        old.replace_all_uses_with(new)
+    with ir.InsertionPoint(ending):
+        call = func.CallOp(results + inputs, "whole", list(outer.arguments))
+    hints: dict[str, Any] = {name: ir.StringAttr.get(value) for name, value in ONE_KERNEL.items()}
+    call.attributes[_HINTS] = ir.DictAttr.get(hints)
+    for k in range(len(results)):
+        ending.operands[k] = call.results[k]
 
 
 def remove_barriers(parent: Any) -> None:
@@ -69,20 +117,20 @@ def _functions(module: Any) -> dict[str, Any]:
     return {f.attributes["sym_name"].value: f for f in found if kind(f) == "func.func"}
 
 
-def _inline(function: Any, functions: dict[str, Any]) -> None:
+def _inline(function: Any, functions: dict[str, Any], kernels_too: bool) -> None:
     """Every `jnp.where` is a call, which would hide what it shares. MLIR's own pass leaves them."""
     for call in [op for op in within(function) if kind(op) == "func.call"]:
-        # A call to `one_kernel` must stay one.
-        if _HINTS in call.attributes and "xla_cpu_small_call" in call.attributes[_HINTS]:
-            continue
         callee = functions[call.attributes["callee"].value]
-        _inline(callee, functions)
-        paste(callee, call)
+        _inline(callee, functions, kernels_too)
+        if kernels_too or not is_one_kernel(call):
+            paste(callee, call)
 
 
 def _drop_unused(parent: Any) -> None:
     for *operations, _ in bodies(parent):
         for operation in reversed(operations):
+            if kind(operation) == "select" and operation.operands[1] == operation.operands[2]:
+                operation.result.replace_all_uses_with(operation.operands[1])
             used = any(True for result in operation.results for _ in result.uses)
             if used or kind(operation) == "custom_call":
                 _drop_unused(operation)

@@ -8,7 +8,7 @@ import jax
 from jax.extend.mlir import ir
 
 from reljax.engine.compiler import fusion, sharing
-from reljax.engine.compiler.module import flatten
+from reljax.engine.compiler.module import flatten, is_one_kernel, make_one_kernel, within
 
 
 def compile_steered(program: Callable[..., Any], arguments: Any, options: dict[str, Any]) -> Any:
@@ -23,10 +23,16 @@ def _rewritten(lowered: Any, options: dict[str, Any]) -> Any:
     module = lowered.compiler_ir()
     with module.context, ir.Location.unknown():
         main = flatten(module)
-        fusible = fusion.can_fuse(main)
-        (fusion.fuse if fusible else sharing.store_shared_terms)(main)
-    if not fusible:
-        return lowered.compile(options | sharing.OPTIONS)
+        if not fusion.can_fuse(module):
+            sharing.store_shared_terms(main)
+            return lowered.compile(options | sharing.OPTIONS)
+        # Around a model's own kernel lies scalar work, which costs more to dispatch than to do.
+        as_a_whole = any(map(is_one_kernel, within(main)))
+        if as_a_whole:
+            main = flatten(module, kernels_too=True)
+        fusion.fuse(main)
+        if as_a_whole:
+            make_one_kernel(main)
     compiled = lowered.compile(options | fusion.OPTIONS)
     return compiled if fusion.is_row_major(compiled) else None
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from reljax.numerics.stochastic.fronts import WHOLE_UP_TO, plan_fronts
 from reljax.numerics.stochastic.graph import Graph
 from reljax.numerics.stochastic.unrolled import suits_null_vector
-from reljax.row import Cost
+from reljax.row import Cost, power_of_two
 
 ALWAYS_SQUARE_UP_TO = 64
 """On so few nodes, squaring is never much dearer than single moves."""
@@ -48,4 +48,4 @@ def in_turn(costs: Sequence[Cost]) -> Cost:
 
 def _tile(numbers: int) -> int:
     """A power of two of rows, whose working arrays of so many numbers fit the nearest cache."""
-    return 1 << max((4096 // numbers).bit_length() - 1, 0) if numbers > 16 else 256
+    return power_of_two(4096 / numbers) if numbers > 16 else 256
