@@ -8,6 +8,7 @@ import math
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,11 @@ import numpy as np
 from jax import Array
 
 from reljax.study.factors import Factor
+
+# A column that starts at a multiple of this many numbers reaches a CPU device without a copy.
+_ALIGNMENT = 8
+_PATTERN_ROWS = 2**16
+_MOST_IN_PATTERNS = 2**19
 
 
 class Cursor(NamedTuple):
@@ -73,6 +79,9 @@ class Wheel:
 
     def columns(self, rows: range) -> Sequence[np.ndarray]:
         """Each of the factor's values, row by row."""
+        if self._pattern and len(rows) <= _PATTERN_ROWS:
+            start = rows.start % (len(self._pattern[0]) - _PATTERN_ROWS)
+            return [column[start : start + len(rows)] for column in self._pattern]
         # A thread asks twice for each chunk: for the kernel, and then for the result.
         turn, latest = self.first_turn(rows), self._latest
         if getattr(latest, "turn", None) != turn:
@@ -84,22 +93,32 @@ class Wheel:
         touched = self.touched(rows)
         return self._spread(np.arange(touched.start, touched.stop) % self.factor.length, rows)
 
+    @cached_property
+    def _pattern(self) -> list[np.ndarray]:
+        """If the wheel turns fast, its columns for some whole turns and one chunk more."""
+        rows = math.lcm(self.stride * self.factor.length, _ALIGNMENT) + _PATTERN_ROWS
+        if not 0 < rows * len(self.factor.names) <= _MOST_IN_PATTERNS:
+            return []
+        levels = self.levels(self.touched(range(rows)))
+        return [_repeated(column, self.stride, 0, rows) for column in levels]
+
     def _spread(self, levels: np.ndarray, rows: range) -> np.ndarray:
         offset, stride = self._beat(rows)
-        if stride == 1:
-            return levels
-        # Placed on a 64-byte boundary, the column reaches a CPU device without being copied.
-        memory = np.empty(len(levels) * stride + 8, levels.dtype)
-        start = -(memory.ctypes.data // 8 + offset) % 8
-        spread = memory[start : start + len(levels) * stride].reshape(-1, stride)
-        spread[:] = levels[:, None]
-        return spread.ravel()[offset : offset + len(rows)]
+        return levels if stride == 1 else _repeated(levels, stride, offset, len(rows))
 
     def _beat(self, rows: range) -> tuple[int, int]:
         """An offset and a stride no larger than the chunk that change level at the same rows."""
         stride = min(self.stride, len(rows))
         until_next = self.stride - rows.start % self.stride
         return max(stride - until_next, 0), stride
+
+
+def _repeated(levels: np.ndarray, times: int, skipped: int, count: int) -> np.ndarray:
+    memory = np.empty(len(levels) * times + _ALIGNMENT, levels.dtype)
+    start = -(memory.ctypes.data // 8 + skipped) % _ALIGNMENT
+    spread = memory[start : start + len(levels) * times].reshape(-1, times)
+    spread[:] = levels[:, None]
+    return spread.ravel()[skipped : skipped + count]
 
 
 def odometer(factors: Sequence[Factor]) -> tuple[Wheel, ...]:

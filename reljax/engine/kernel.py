@@ -142,6 +142,9 @@ class Kernel:
             else:
                 wanted, cursors[k] = wheel.window(rows, self.program.shape.chunk)
                 fetch = wheel.levels
+            if self.device.platform == "cpu":
+                windows.append([self._padded(column) for column in fetch(wanted)])
+                continue
             latest = self._latest.get(k)
             if latest is None or latest[0] != wanted:
                 padded = [self._padded(column) for column in fetch(wanted)]

@@ -19,7 +19,8 @@ def numbers(values: np.ndarray, valid: np.ndarray | None = None) -> pa.Array:
 def nullable(values: np.ndarray, integer: bool = False) -> pa.Array:
     """NaN becomes null, and so does a value that an integer column cannot hold."""
     if not integer:
-        return numbers(values, values == values)
+        # The least value is NaN if any is, and finding it needs no mask.
+        return numbers(values, values == values if np.isnan(values.min(initial=0)) else None)
     whole = (np.abs(values) < 2**63) & (values == np.rint(values))
     return numbers(np.where(whole, values, 0).astype(np.int64), whole)
 

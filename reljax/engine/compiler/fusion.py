@@ -22,7 +22,8 @@ from jax.extend.mlir.dialects import stablehlo
 from reljax.engine.compiler.functions import write_out_functions
 from reljax.engine.compiler.module import ARITHMETIC, FREE, bodies, kind, remove_barriers, within
 
-OPTIONS = {"xla_disable_hlo_passes": "layout-assignment"}
+# The engine has a thread on each core already, so XLA is not to share a loop out.
+OPTIONS = {"xla_disable_hlo_passes": "layout-assignment,cpu-parallel-task-assigner"}
 
 # A compiler that rejects these loops may abort the process, so a later one is left to itself.
 _LATEST_TESTED = (0, 12)
