@@ -180,7 +180,7 @@ class Variant:
     conditions: tuple[Condition, ...] = ()
     """Checked before any work where one value is at fault. `evaluate` flags the other rows."""
     hasty: RowFunction | None = None
-    """`evaluate` with cheaper derivatives, which flags as inaccurate the rows that it gives up."""
+    """A quicker `evaluate`, which flags as inaccurate the rows that it gives up."""
 
     @property
     def complements(self) -> dict[str, str]:

@@ -70,7 +70,7 @@ def long_run(
         if has_shortcut(chain):
             quick = _positional(with_one_class, names)
             solve = quick if hasty else with_fallback(quick, solve)
-        if unrolled.suits_limit(chain.graph):
+        if unrolled.suits_limit(chain.graph) and not (hasty and has_shortcut(chain)):
             solve = with_shortcut(_positional(without_slopes, names), solve)
     found, doubt = solve(*(values[name] for name in names))
     return found, doubt > 0

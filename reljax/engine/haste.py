@@ -14,7 +14,10 @@ from reljax.study.plan import Plan
 
 def can_hasten(plan: Plan) -> bool:
     # A search would steer by the rows that were given up, and not end on one.
-    return bool(plan.variant.hasty and plan.slopes and not plan.problem)
+    if plan.problem or not plan.variant.hasty:
+        return False
+    # Outputs in time gain nothing, and are too dear to compute twice.
+    return not any(output.needs for output in plan.needed_outputs)
 
 
 class HastySweep(Sweep):

@@ -48,8 +48,7 @@ def _first_stage(plan: Plan) -> Plan | None:
     if plan.problem or plan.distributions:
         return None
     of, to = (plan.slopes.of, plan.slopes.to) if plan.slopes else ((), ())
-    needed = reached([*plan.named("output"), *plan.derived, *of], plan.derived)
-    outputs = [output for output in plan.variant.outputs if output.name in needed]
+    outputs = plan.needed_outputs
     whole = plan.variant.cost(frozenset(output.name for output in outputs)).seconds
     for shared in (outputs, [output for output in outputs if not output.needs]):
         names, optional = [o.name for o in shared], {o.needs for o in shared}

@@ -13,7 +13,7 @@ import pyarrow as pa
 from reljax.analysis.optimize.problem import Problem
 from reljax.analysis.sensitivity import Slopes
 from reljax.catalogue import find_model, program_digest
-from reljax.declaration import Variant
+from reljax.declaration import Output, Variant
 from reljax.errors import StudyError, located, unknown
 from reljax.modelling import Model, available_outputs
 from reljax.results.record import Column, Role, plain
@@ -69,6 +69,13 @@ class Plan:
 
     def named(self, role: Role) -> list[str]:
         return [column.name for column in self.columns if column.role == role]
+
+    @property
+    def needed_outputs(self) -> list[Output]:
+        """Those of the model that a column shows, derives from or differentiates."""
+        of = self.slopes.of if self.slopes else ()
+        needed = reached([*self.named("output"), *self.derived, *of], self.derived)
+        return [output for output in self.variant.outputs if output.name in needed]
 
     @property
     def integers(self) -> set[str]:
