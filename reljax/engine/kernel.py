@@ -121,7 +121,7 @@ class Kernel:
         self._constants = jax.device_put(
             np.array([constants[n] for n in program.constants]), device
         )
-        # A short axis crosses to the device once, and serves every chunk.
+        # A short axis crosses to a GPU once, and serves every chunk.
         self._latest: dict[int, tuple[range, list[Array]]] = {}
 
     def __call__(self, rows: range) -> Any:
@@ -134,7 +134,8 @@ class Kernel:
         return self.compiled(*jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
 
     def arguments(self, rows: range) -> tuple[Any, ...]:
-        windows, cursors = [], np.zeros((len(self.wheels), len(Cursor._fields)))
+        windows: list[Any] = []
+        cursors = np.zeros((len(self.wheels), len(Cursor._fields)))
         for k, wheel in enumerate(self.wheels):
             fetch: Callable[[range], Sequence[np.ndarray]]
             if self.program.expanded[k]:

@@ -16,6 +16,8 @@ from reljax.engine.runner import job_for
 from reljax.numerics.kernels import one_kernel
 from reljax.study.plan import resolve
 
+pytestmark = pytest.mark.skipif(not fusion.IS_TESTED, reason="nothing is fused on this jaxlib")
+
 MATRIX = np.random.default_rng(0).uniform(-2, 2, (16, 16))
 
 

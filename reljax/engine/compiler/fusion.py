@@ -26,7 +26,7 @@ from reljax.engine.compiler.module import ARITHMETIC, FREE, bodies, kind, remove
 OPTIONS = {"xla_disable_hlo_passes": "layout-assignment,cpu-parallel-task-assigner"}
 
 # A compiler that rejects these loops may abort the process, so a later one is left to itself.
-_LATEST_TESTED = (0, 12)
+IS_TESTED = tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 12)
 # XLA's code generator recurses along a loop's operations, and its time grows faster than they do.
 _MOST_OPERATIONS = 2000
 
@@ -59,9 +59,8 @@ Shape = tuple[int, ...]
 
 
 def can_fuse(module: Any) -> bool:
-    version = tuple(int(number) for number in jaxlib.__version__.split(".")[:2])
     operations = (op for top in module.body.operations for op in within(top.operation))
-    return version <= _LATEST_TESTED and all(map(_keeps_order, operations))
+    return IS_TESTED and all(map(_keeps_order, operations))
 
 
 def fuse(main: Any) -> None:
