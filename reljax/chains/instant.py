@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from reljax.chains.chain import Chain
-from reljax.chains.outputs import BEYOND_FLOAT64, measure
+from reljax.chains.outputs import BEYOND_FLOAT64, leap_flags, measure
 from reljax.chains.solving import Means
 from reljax.chains.terms import scalar, vector
 from reljax.numerics.branching import anywhere, with_shortcut
@@ -50,4 +50,4 @@ def with_instant_moves(
         return jax.tree.map(lambda x, moving, fixed: x + (moving - fixed), exact, near, still)
 
     found, doubt = with_shortcut(value, with_slopes)(*(values[name] for name in names))
-    return Outcome(found, {BEYOND_FLOAT64: doubt > 0})
+    return Outcome(found, {BEYOND_FLOAT64: doubt > 0, **leap_flags(chain, values, wanted)})

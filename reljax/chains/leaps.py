@@ -14,12 +14,12 @@ from reljax.chains.chain import Chain
 from reljax.chains.terms import vector
 from reljax.numerics.branching import anywhere
 from reljax.numerics.derivatives import moving_places, of_moving
-from reljax.numerics.stochastic.closure import drains, roots
+from reljax.numerics.stochastic.closure import drains
 from reljax.row import Values
 
 
 def leaps(chain: Chain, values: Values) -> Array:
-    """Whether they leap along a parameter that is being differentiated. If none is, they do not."""
+    """Whether they leap as the parameters that are being differentiated move, if there are any."""
     moves = (*chain.transitions, *chain.jumps)
     graph = chain.graph_of(moves)
 
@@ -34,14 +34,12 @@ def leaps(chain: Chain, values: Values) -> Array:
         point, moving = lax.stop_gradient(point), moving_places(tangents)
         is_open = weights(*point) > 0
 
-        def along_any() -> Array:
-            is_root, moved = roots(graph, is_open), jnp.stack([point[k] for k in moving])
-            slopes = jax.jacfwd(lambda x: of_moving(moving, weights, point)(*x))(moved)
-            return lax.map(
-                lambda slope: drains(graph, is_open, is_root, slope != 0), slopes.T
-            ).any()
+        def drained() -> Array:
+            # Each is nudged by an amount of its own, so that a - b leaves 0 too.
+            nudged = [point[k] * (1 - 1e-9 * (k + 1)) + 1e-30 * (k + 1) for k in moving]
+            return drains(graph, is_open, of_moving(moving, weights, point)(*nudged) != 0)
 
-        leaping = lax.cond(anywhere(~is_open), along_any, lambda: jnp.asarray(False))
+        leaping = lax.cond(anywhere(~is_open), drained, lambda: jnp.asarray(False))
         return leaping.astype(float), jnp.zeros(())
 
     found.defjvp(rule, symbolic_zeros=True)

@@ -11,11 +11,11 @@ from reljax.chains.solving import FAILURES, Means, in_time, long_run
 from reljax.declaration import Output
 from reljax.numerics.derivatives import shares
 from reljax.numerics.quotients import ratio, reciprocal
-from reljax.row import Outcome, Values
+from reljax.row import Flags, Outcome, Values
 from reljax.status import inaccurate
 
 BEYOND_FLOAT64 = inaccurate("the chain's probabilities lie too far apart for float64")
-LEAPS = inaccurate("the long-run outputs leap as a rate or probability leaves 0: no derivative")
+LEAPS = inaccurate("a long-run output leaps as a rate or probability leaves 0: no derivative")
 
 # No reward or state can have these as its output's name.
 _UP, _DOWN = "<up>", "<down>"
@@ -82,11 +82,17 @@ def measure(chain: Chain, values: Values, wanted: frozenset[str], hasty: bool = 
     doubtful |= also_doubtful
     for name in sorted(found.keys() - _MEAN_STAYS):
         doubtful |= jnp.isnan(found[name])
-    flags = {BEYOND_FLOAT64: doubtful}
-    # In haste, a row with several closed classes is in doubt already.
-    if settled and not hasty:
-        flags[LEAPS] = leaps(chain, values)
-    return Outcome(found, flags)
+    return Outcome(found, {BEYOND_FLOAT64: doubtful})
+
+
+def leap_flags(chain: Chain, values: Values, wanted: frozenset[str]) -> Flags:
+    """Under differentiation, whether a long-run output that is wanted has no derivative."""
+    leaping = jnp.asarray(False)
+    if wanted & _LONG_RUN or _own_tallies(chain, "", wanted):
+        leaping |= leaps(chain, values)
+    if "mttf" in wanted and chain.initial in chain.up:
+        leaping |= leaps(chain.renewed, values)
+    return {LEAPS: leaping}
 
 
 def _in_the_long_run(

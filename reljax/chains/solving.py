@@ -1,6 +1,7 @@
 """The means of tallies over a chain, in the long run and in time, with or without tests."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -51,8 +52,11 @@ def long_run(
             means = weighed(probabilities, values)
         return report(means), doubtful.astype(float)
 
-    def with_one_class(values: Values) -> tuple[Means, Array]:
-        amounts, holds = unrolled.null_vector(chain.graph, [scalar(r, values) for r in chain.rates])
+    def with_one_class(values: Values, for_slopes: bool = True) -> tuple[Means, Array]:
+        rates = [scalar(rate, values) for rate in chain.rates]
+        amounts, holds = unrolled.null_vector(chain.graph, rates)
+        if for_slopes:
+            holds &= unrolled.has_sound_slopes(amounts, rates)
         means = {name: jnp.where(holds, x, jnp.nan) for name, x in weighed(amounts, values).items()}
         found = report(means)
         return found, has_nan(found).astype(float)
@@ -64,13 +68,15 @@ def long_run(
 
     names = chain.names
     solve = _positional(in_general, names)
+    quick = _positional(with_one_class, names)
     if chain.test:
         solve = via_forward_mode(solve)
+    elif hasty and has_shortcut(chain):
+        solve = with_shortcut(_positional(partial(with_one_class, for_slopes=False), names), quick)
     else:
         if has_shortcut(chain):
-            quick = _positional(with_one_class, names)
-            solve = quick if hasty else with_fallback(quick, solve)
-        if unrolled.suits_limit(chain.graph) and not (hasty and has_shortcut(chain)):
+            solve = with_fallback(quick, solve)
+        if unrolled.suits_limit(chain.graph):
             solve = with_shortcut(_positional(without_slopes, names), solve)
     found, doubt = solve(*(values[name] for name in names))
     return found, doubt > 0

@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 import jax.numpy as jnp
 
 from reljax.chains.chain import PERIOD, PROBABILITY, RATE, REWARD, Chain
-from reljax.chains.outputs import declared_outputs, measure, needs_time
+from reljax.chains.outputs import declared_outputs, leap_flags, measure, needs_time
 from reljax.chains.solving import has_shortcut, staying
 from reljax.chains.terms import scalar, vector
 from reljax.declaration import Condition, Parameter, Variant
@@ -54,7 +54,9 @@ def chain_variant(
 
     def evaluate(values: Values, wanted: frozenset[str], hasty: bool = False) -> Outcome:
         found, flags = measure(chain, values, wanted, hasty)
-        return Outcome(found, {**flags, **_faults(chain, checks, values)})
+        # Haste gives up on several closed classes, and without them nothing leaps.
+        leaping = {} if hasty else leap_flags(chain, values, wanted)
+        return Outcome(found, {**flags, **leaping, **_faults(chain, checks, values)})
 
     return Variant(
         parameters,

@@ -36,13 +36,13 @@ def expm1(x: Array) -> Array:
     # Half the power of two, since the whole may overflow where the result does not.
     half = _doubled(jnp.full_like(x, 0.5), shifted)
     found = jnp.where(shifted == _WHOLE, growth, 2 * (half * growth + (half - 0.5)))
-    return _or_overflow(x, jnp.where(x < -40, -1.0, found))
+    return _or_zero(x, _or_overflow(x, jnp.where(x < -40, -1.0, found)))
 
 
 def log1p(x: Array) -> Array:
     total = 1 + x
     rounded_away = jnp.where((total > 0) & (total < 2**53), (x - (total - 1)) / total, 0.0)
-    return log(total) + rounded_away
+    return _or_zero(x, log(total) + rounded_away)
 
 
 def _reduced(x: Array) -> tuple[Array, Array]:
@@ -63,3 +63,8 @@ def _doubled(x: Array, shifted: Array) -> Array:
 
 def _or_overflow(x: Array, value: Array) -> Array:
     return jnp.where(x <= _MOST, value, x + jnp.inf)  # NaN stays NaN
+
+
+def _or_zero(x: Array, value: Array) -> Array:
+    """A zero keeps its sign, or 1 / -expm1(-x) would be -inf at 0."""
+    return jnp.where(x == 0, x, value)

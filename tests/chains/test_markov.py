@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.sparse.csgraph import connected_components
 
 import reljax
 from reljax.models import markov, switch_control
 from reljax.models.switch_control import MOVES
 from reljax.status import Status
 from tests.chains import oracles
+from tests.compiling import as_the_engine_does
 
 # Every move among four states, so that zero rates make every kind of reducible chain.
 SIZE, UP = 4, {0, 1}
@@ -42,6 +44,12 @@ def close(right, tolerance):
     return pytest.approx(float(right), rel=tolerance, abs=1e-90)
 
 
+def closed_classes(size, moves):
+    matrix = np.array([[(a, b) in moves for b in range(size)] for a in range(size)])
+    count, labels = connected_components(matrix, connection="strong")
+    return count - len({labels[a] for a, b in moves if labels[a] != labels[b]})
+
+
 @jax.jit
 def long_run_slopes(rates):
     def solve(rates):
@@ -65,12 +73,12 @@ def test_long_run_of_stiff_and_reducible_chains(rates):
 @settings(max_examples=60)
 @given(rate_lists, st.integers(0, len(EDGES) - 1))
 def test_long_run_slopes_of_stiff_and_reducible_chains(rates, k):
-    def exact(x, up=UP, edge=EDGES[k]):
-        return oracles.long_run(SIZE, up, dict(zip(EDGES, rates, strict=True)) | {edge: x})
+    def exact(x, up=UP):
+        return oracles.long_run(SIZE, up, dict(zip(EDGES, rates, strict=True)) | {EDGES[k]: x})
 
-    def leaps_at(edge):
-        shares = ([exact(x, {s}, edge)["availability"] for x in (0, 1e-99)] for s in range(SIZE))
-        return any(abs(after - before) > before / 4 > 0 for before, after in shares)
+    def leaps():
+        shares = ([exact(x, {s})["availability"] for x in (0, 1e-99)] for s in range(SIZE))
+        return any(abs(after - before) > 1e-20 for before, after in shares)
 
     slopes, values = long_run_slopes(jnp.array(rates))
     right, further = oracles.slopes(exact, rates[k]), exact(rates[k] + 1e-70)
@@ -78,9 +86,13 @@ def test_long_run_slopes_of_stiff_and_reducible_chains(rates, k):
     # A new move may join two closed classes, and then the limit leaps and has no slope.
     finite = {name: value for name, value in here.items() if math.isfinite(value)}
     steady = {n for n, x in finite.items() if abs(further[n] - x) < 1e-20 * max(x, 1e-10)}
-    leaps = [edge for edge, rate in zip(EDGES, rates, strict=True) if not rate and leaps_at(edge)]
-    assert values["status"] == (Status.inaccurate if leaps else Status.ok)
-    if EDGES[k] in leaps:
+    # Every rate moves, so any closed class drains into any other, also in the renewed chain.
+    moves = {edge for edge, rate in zip(EDGES, rates, strict=True) if rate}
+    renewed = {(a, b if b in UP else 2) for a, b in moves if a in UP} | {(2, 0)}
+    parted = closed_classes(SIZE, moves) > 1 or closed_classes(3, renewed) > 1
+    assert values["status"] == (Status.inaccurate if parted else Status.ok)
+    if not rates[k] and leaps():
+        assert parted
         steady &= {"mttf"}
     for name, value in here.items():
         assert values[name] == close(value, 1e-13), name
@@ -90,6 +102,16 @@ def test_long_run_slopes_of_stiff_and_reducible_chains(rates, k):
             assert slopes[name][k] == pytest.approx(
                 right[name], rel=1e-9, abs=1e-12 * scale + 1e-50
             )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rare", [1e-5, 1e-9])
+def test_the_slope_by_a_zero_rate_into_a_start_that_is_hardly_ever_seen(rare):
+    rates = {(0, 3): 1, (1, 3): 1, (2, 0): 10 * rare, (2, 3): 1, (3, 1): 1, (3, 2): rare}
+    slopes, values = long_run_slopes(jnp.array([rates.get(edge, 0.0) for edge in EDGES]))
+    right = oracles.slopes(lambda x: oracles.long_run(SIZE, UP, rates | {(3, 0): x}), 0.0)
+    assert values["status"] == Status.ok
+    assert slopes["availability"][EDGES.index((3, 0))] == close(right["availability"], 1e-13)
 
 
 def test_a_leap_is_flagged_only_along_its_own_rate(quick_engine):
@@ -113,6 +135,27 @@ def test_a_leap_is_flagged_only_along_its_own_rate(quick_engine):
     by_c = reljax.run(study | {"sensitivity": {"to": ["c"], "kinds": ["gradient"]}})
     assert list(by_c["status"]) == ["ok", "ok", "ok", "inaccurate"]
     assert list(by_c["availability"]) == list(by_a["availability"])
+
+
+@pytest.mark.parametrize(
+    ("moves", "output"),
+    [
+        pytest.param([[0, 2, "x * x"]], "availability", id="no slope at 0"),
+        pytest.param([[0, 1, "x"], [1, 0, 1], [1, 2, "y"]], "availability", id="two rates at once"),
+        pytest.param([[0, 2, 0.5], [2, 0, 1], [0, 1, "x"]], "mttf", id="to infinity"),
+    ],
+)
+def test_each_way_to_leap_is_flagged(moves, output):
+    chain = {"initial": 0, "up": [0, 1][: 1 + any(1 in m[:2] for m in moves)], "transitions": moves}
+
+    def solve(x):
+        more = {"y": 2 * x} if "y" in str(moves) else {}
+        found = markov(chain=chain, outputs=[output], x=x, **more)
+        return found[0], found.status
+
+    slope_and_status = as_the_engine_does(jax.jacfwd(solve, has_aux=True), 0.0)
+    assert slope_and_status(0.0)[1] == Status.inaccurate
+    assert slope_and_status(0.1)[1] == Status.ok
 
 
 @settings(max_examples=20)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+import reljax
 from reljax.errors import StudyError
 from reljax.models import markov, periodic_inspection, voting_group
 from reljax.status import Status
@@ -141,3 +142,18 @@ def test_instant_mending_has_the_slopes_of_its_limit():
 def test_more_channels_cannot_be_required_than_there_are():
     with pytest.raises(StudyError, match="required is 3, above"):
         voting_group(channels=2, required=3, **GROUP)
+
+
+@pytest.mark.slow
+def test_a_group_whose_tests_find_nothing_leaps_as_failures_begin(quick_engine):
+    fixed = {"miss_prob": 1, "period": 8760, "repair_time": 8, "restore_time": 8}
+    study = {
+        "model": "voting_group",
+        "options": {"channels": 1, "required": 1},
+        "outputs": ["pfd_avg"],
+        "parameters": {"hidden_rate": [0, 1e-12], **fixed},
+        "sensitivity": {"to": ["hidden_rate"], "kinds": ["gradient"]},
+    }
+    frame = reljax.run(study)
+    assert list(frame["pfd_avg"]) == [0, 1]
+    assert list(frame["status"]) == ["inaccurate", "ok"]

@@ -47,7 +47,7 @@ def test_written_out_functions_keep_their_digits_and_edges(
     sizes = np.concatenate([np.geomspace(1e-300, 1e308, 500), np.geomspace(1e-17, 800, 2000)])
     points = np.concatenate([sizes, -sizes, np.linspace(-1.5, 1.5, 999), [lowest, highest]])
     points = points[(lowest <= points) & (points <= highest)]
-    edges = np.array([0, 1, -1, -2, 709.79, -746, 1e300, -1e300, np.inf, -np.inf, np.nan])
+    edges = np.array([0, -0.0, 1, -1, -2, 709.79, -746, 1e300, -1e300, np.inf, -np.inf, np.nan])
     both = np.concatenate([points, edges])
     compiled = steered(function, both)
     assert " exponential" not in compiled.as_text()
@@ -57,6 +57,7 @@ def test_written_out_functions_keep_their_digits_and_edges(
         right = [float(exact(x)) for x in points]
     np.testing.assert_allclose(found[: len(points)], right, rtol=4.5e-16, atol=0)
     np.testing.assert_allclose(found[len(points) :], function(edges), rtol=1e-15, atol=0)
+    assert list(np.signbit(found[len(points) :][:2])) == list(np.signbit(function(edges[:2])))
 
 
 STEPS = [

@@ -6,20 +6,21 @@ from jax import Array, lax
 from reljax.numerics.stochastic.graph import Graph
 
 
-def roots(graph: Graph, is_open: Array) -> Array:
+def drains(graph: Graph, is_open: Array, opened: Array) -> Array:
+    """Whether opening these edges too lets a closed class that holds some flow into another."""
+    nodes, wider = jnp.arange(graph.size), is_open | opened
+    is_root = _roots(graph, is_open)
+    highest = _highest_ahead(graph, wider, jnp.where(is_root, nodes, -1))
+    lowest = -_highest_ahead(graph, wider, jnp.where(is_root, -nodes, -graph.size))
+    return _highest_ahead(graph, is_open, is_root & (highest != lowest))[graph.start]
+
+
+def _roots(graph: Graph, is_open: Array) -> Array:
     """Marks the highest node of each closed class."""
     nodes = jnp.arange(graph.size)
     highest = _highest_ahead(graph, is_open, nodes)
     # Such a node has none above it ahead, and every node ahead leads back to it.
     return (highest == nodes) & (-_highest_ahead(graph, is_open, -highest) == nodes)
-
-
-def drains(graph: Graph, is_open: Array, is_root: Array, opened: Array) -> Array:
-    """Whether opening these edges too lets a closed class that holds some flow into another."""
-    nodes, wider = jnp.arange(graph.size), is_open | opened
-    highest = _highest_ahead(graph, wider, jnp.where(is_root, nodes, -1))
-    lowest = -_highest_ahead(graph, wider, jnp.where(is_root, -nodes, -graph.size))
-    return _highest_ahead(graph, is_open, is_root & (highest != lowest))[graph.start]
 
 
 def _highest_ahead(graph: Graph, is_open: Array, labels: Array) -> Array:

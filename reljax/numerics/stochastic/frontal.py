@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from reljax.numerics.branching import anywhere
 from reljax.numerics.quotients import reciprocal
 from reljax.numerics.stochastic.fronts import WHOLE_UP_TO, block_size, plan_fronts
 from reljax.numerics.stochastic.graph import Graph
@@ -66,7 +67,7 @@ class _Pivot(NamedTuple):
 def sparse_limit(graph: Graph, weights: Array) -> Limit:
     """The limit from the graph's start, under the generator with these weights on its edges."""
     if graph.size <= WHOLE_UP_TO:
-        shares, roots, early = _whole(graph.matrix(weights), graph.start)
+        shares, roots, early = _likeliest_last(graph.matrix(weights), graph.start, weights == 0)
     else:
         plan = plan_fronts(graph)
         count, block = plan.slots.shape
@@ -99,7 +100,19 @@ def dense_limit(matrix: Array, start: int) -> Limit:
     return Limit(shares[:size], (roots > 1) & early)
 
 
-def _whole(matrix: Array, start: int) -> tuple[Array, Array, Array]:
+def _likeliest_last(matrix: Array, start: int, closed: Array) -> tuple[Array, Array, Array]:
+    """A slope by a weight of 0 is a difference of times to reach the root, so keep those short."""
+
+    def by_share() -> Array:
+        return jnp.argsort(_whole(lax.stop_gradient(matrix), start)[0]).astype(int)
+
+    order = lax.cond(anywhere(closed), by_share, lambda: jnp.arange(len(matrix)))
+    places = jnp.argsort(order)
+    shares, roots, early = _whole(matrix[order][:, order], places[start])
+    return shares[places], roots, early
+
+
+def _whole(matrix: Array, start: Array | int) -> tuple[Array, Array, Array]:
     inverse, leak, early = _invert(matrix, jnp.zeros(len(matrix)), jnp.ones(len(matrix)))
     reach = leak * inverse[start]
     shares = (reach * reciprocal(inverse.sum(axis=1))) @ inverse

@@ -6,7 +6,7 @@ its row, not the diagonal. Weights and results are lists of scalars, so no array
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, reduce
-from operator import add
+from operator import add, and_
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ _MOST_PRODUCTS = 500
 _MOST_NODES_UNGUARDED = 16
 # Where a node holds the flow this long, the null vector may overflow, or underflow before it.
 _LONGEST_STAY = 1e100
+_MOST_LOST = 1e3
 
 Row = dict[int, Any]
 
@@ -56,6 +57,11 @@ def null_vector(graph: Graph, weights: Sequence[Any]) -> tuple[list[Any], Any]:
     vector = _substitute([*steps, _Step(sink, {}, 1.0)], {sink: 1.0})
     unentered = [step.stay for step in steps if not step.inward]
     return vector, total([*stays, *unentered]) < _LONGEST_STAY
+
+
+def has_sound_slopes(vector: Sequence[Any], weights: Sequence[Any]) -> Any:
+    """A slope by a weight of 0 loses as many digits as the null vector's sum has."""
+    return (total(vector) < _MOST_LOST) | reduce(and_, (weight != 0 for weight in weights), True)
 
 
 def limit(graph: Graph, weights: Sequence[Any]) -> list[Any]:
