@@ -2,7 +2,7 @@
 
 On a CPU, XLA makes a loop for each result and for each quotient or exponential that is used
 twice: some sixty for a small model with five gradients. It can run a loop with many results, but
-does not form one. This pass forms them, which also takes a third of the time to compile.
+does not form one. This pass forms them, which also shortens the time to compile.
 
 XLA's layout assignment would strip such a loop of its layouts and then abort, so it has to be
 switched off. That is sound only if every array stays in row-major order: `can_fuse` admits no
@@ -34,21 +34,11 @@ _MOST_OPERATIONS = 2000
 _FUSED = ARITHMETIC | {"divide", "sqrt"}
 _IN_ORDER = {
     *(_FUSED | FREE),
-    *("func.call", "func.return", "return", "while", "case", "if"),
+    *("func.call", "func.return", "return", "while", "case", "if", "optimization_barrier"),
     *("dynamic_update_slice", "concatenate", "pad", "reverse", "reduce", "transpose"),
-    "optimization_barrier",
-    *("exponential", "exponential_minus_one", "log", "log_plus_one", "power", "rsqrt", "remainder"),
-    *(
-        "logistic",
-        "tanh",
-        "sine",
-        "cosine",
-        "atan2",
-        "chlo.square",
-        "chlo.erf",
-        "chlo.erfc",
-        "chlo.lgamma",
-    ),
+    *("exponential", "exponential_minus_one", "log", "log_plus_one", "logistic", "tanh"),
+    *("power", "rsqrt", "remainder", "sine", "cosine", "atan2"),
+    *("chlo.square", "chlo.erf", "chlo.erfc", "chlo.lgamma"),
 }
 _IN_ORDER_ON_VECTORS = {"dot_general", "gather", "scatter"}
 

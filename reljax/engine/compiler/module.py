@@ -15,19 +15,8 @@ FREE = {"broadcast_in_dim", "constant", "iota", "reshape", "slice", "dynamic_sli
 ARITHMETIC = {
     *("add", "subtract", "multiply", "negate", "abs", "sign", "maximum", "minimum", "clamp"),
     *("floor", "ceil", "round_nearest_even", "round_nearest_afz", "convert", "bitcast_convert"),
-    *(
-        "compare",
-        "select",
-        "is_finite",
-        "fma",
-        "real",
-        "imag",
-        "complex",
-        "and",
-        "or",
-        "xor",
-        "not",
-    ),
+    *("compare", "select", "is_finite", "and", "or", "xor", "not"),
+    *("fma", "real", "imag", "complex"),
     *("shift_left", "shift_right_arithmetic", "shift_right_logical"),
 }
 """Operations on each element that take a CPU an instruction or two."""
@@ -129,6 +118,7 @@ def _inline(function: Any, functions: dict[str, Any], kernels_too: bool) -> None
 def _drop_unused(parent: Any) -> None:
     for *operations, _ in bodies(parent):
         for operation in reversed(operations):
+            # A choice between equals does not use its condition.
             if kind(operation) == "select" and operation.operands[1] == operation.operands[2]:
                 operation.result.replace_all_uses_with(operation.operands[1])
             used = any(True for result in operation.results for _ in result.uses)

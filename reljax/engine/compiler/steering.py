@@ -12,7 +12,7 @@ from reljax.engine.compiler.module import flatten, is_one_kernel, make_one_kerne
 
 
 def compile_steered(program: Callable[..., Any], arguments: Any, options: dict[str, Any]) -> Any:
-    """What XLA refuses once it is rewritten, it gets as JAX wrote it: slower, with equal values."""
+    """If XLA refuses the rewritten program, it gets the one that JAX wrote, which is slower."""
     with suppress(jax.errors.JaxRuntimeError):
         if compiled := _rewritten(_lowered(program, arguments), options):
             return compiled
