@@ -78,8 +78,10 @@ def exact_switch(rates, time=None):
     return mp.fdot(shares, DOWN)
 
 
-def compare(work, study, peer_name, peer, sample, exact, agreement, target):
-    ours, columns = measure_study("reljax", study)
+def compare(work, study, peer_name, peer, sample, exact, agreement, target, hasty=True):
+    ours, columns = measure_study("reljax", study, hasty)
+    if (columns["status"] != "ok").any():
+        raise AssertionError("some rows were given up, and a run would take longer over them")
     found, table = columns[study["outputs"][0]], study["points"].to_numpy()
     rows = np.ascontiguousarray(table[:sample])
     theirs, answers = measure(peer_name, sample, lambda: in_blocks(peer, rows))
@@ -145,10 +147,16 @@ def long_run_gradients():
     return Comparison("14 states, long run, with all 22 gradients", ours, alone, 1 / 6, note)
 
 
-def at_one_year():
+def at_one_year(work="14 states at one year", target=8, hasty=True):
     study = switch_study(2**16, "point_unavailability", parameters={"time": YEAR})
     peer = "scipy.linalg.expm, batched", by_expm, 2**12
-    return compare("14 states at one year", study, *peer, lambda r: exact_switch(r, YEAR), 1e-5, 8)
+    return compare(work, study, *peer, lambda row: exact_switch(row, YEAR), 1e-5, target, hasty)
+
+
+def at_one_year_by_squaring():
+    comparison = at_one_year("the same by squaring", target=None, hasty=False)
+    comparison.note = "the method for sensitivities in time, and for rows that the series gives up"
+    return comparison
 
 
 def two_out_of_three():
@@ -197,4 +205,11 @@ def two_out_of_three():
     return compare("two out of three, under proof tests", study, *peer, exact, 1e-7, 3)
 
 
-COMPARISONS = [long_run, long_run_beside_storm, long_run_gradients, at_one_year, two_out_of_three]
+COMPARISONS = [
+    long_run,
+    long_run_beside_storm,
+    long_run_gradients,
+    at_one_year,
+    at_one_year_by_squaring,
+    two_out_of_three,
+]

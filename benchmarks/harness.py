@@ -89,13 +89,14 @@ def measure(name, rows, work, prepare=lambda: None):
     return Side(name, rows, peak_bytes=_peak_bytes(), time_again=time_again), result
 
 
-def measure_study(name, study):
+def measure_study(name, study, hasty=True):
     """The same for a study's compiled kernel, on every core, or on the GPU if JAX sees one.
 
     As for a peer, the inputs are in place beforehand and nothing is written to disk. Returns
     the Side, and the computed columns and `status` as NumPy arrays.
     """
     job, device = job_for(resolve(study)), jax.local_devices()[0]
+    job = job if hasty else job.thorough
     with jax.enable_x64(True), mock.patch.dict(os.environ, RELJAX_CACHE="off"):
         compile_seconds, kernel = _timed(lambda: job.kernel(device))
         size = min(kernel.program.shape.chunk, -(-job.rows // cores()))

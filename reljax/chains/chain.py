@@ -35,6 +35,10 @@ class Tally(NamedTuple):
         ordered = tuple(sorted(states))
         return cls(ordered, (ONE,) * len(ordered))
 
+    @property
+    def is_counting(self) -> bool:
+        return self == self.counting(set(self.states))
+
 
 class Test(NamedTuple):
     """Jumps that happen at every multiple of a period."""

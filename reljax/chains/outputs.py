@@ -77,7 +77,8 @@ def measure(chain: Chain, values: Values, wanted: frozenset[str], hasty: bool = 
     """The outputs wanted. Each of the four parts does nothing if none of its own is."""
     settled, doubtful = _in_the_long_run(chain, values, wanted, hasty)
     first_failure, also_doubtful = _time_to_failure(chain, values, wanted, hasty)
-    timed = _at_and_until_time(chain, values, wanted) | _reliability(chain, values, wanted)
+    timed = _at_and_until_time(chain, values, wanted, hasty)
+    timed |= _reliability(chain, values, wanted, hasty)
     found = {name: x for name, x in (settled | first_failure | timed).items() if name in wanted}
     doubtful |= also_doubtful
     for name in sorted(found.keys() - _MEAN_STAYS):
@@ -136,7 +137,7 @@ def _time_to_failure(
     )
 
 
-def _at_and_until_time(chain: Chain, values: Values, wanted: frozenset[str]) -> Means:
+def _at_and_until_time(chain: Chain, values: Values, wanted: frozenset[str], hasty: bool) -> Means:
     point = "point_availability", "point_unavailability"
     interval = "interval_availability", "interval_unavailability"
     at = _own_tallies(chain, "point_", wanted)
@@ -145,16 +146,16 @@ def _at_and_until_time(chain: Chain, values: Values, wanted: frozenset[str]) -> 
     until |= {} if wanted.isdisjoint(interval) else _up_and_down(chain)
     if not at and not until:
         return {}
-    now, means = in_time(chain, at, until, values)
+    now, means = in_time(chain, at, until, values, hasty)
     totals = {name: mean * values["time"] for name, mean in means.items()}
     return now | totals | _shares(*point, now) | _shares(*interval, means)
 
 
-def _reliability(chain: Chain, values: Values, wanted: frozenset[str]) -> Means:
+def _reliability(chain: Chain, values: Values, wanted: frozenset[str], hasty: bool) -> Means:
     if wanted.isdisjoint(("reliability", "unreliability")):
         return {}
     stopped = chain.until_failure
-    now, _ = in_time(stopped, _up_and_down(stopped), {}, values)
+    now, _ = in_time(stopped, _up_and_down(stopped), {}, values, hasty)
     return _shares("reliability", "unreliability", now)
 
 

@@ -13,6 +13,7 @@ from reljax.numerics.branching import has_nan, with_fallback, with_shortcut
 from reljax.numerics.derivatives import via_forward_mode
 from reljax.numerics.stochastic import unrolled
 from reljax.numerics.stochastic.frontal import dense_limit, sparse_limit
+from reljax.numerics.stochastic.resolvent import by_series
 from reljax.numerics.stochastic.squaring import Flow, exponential, repeated
 from reljax.numerics.stochastic.uniformization import advance
 from reljax.row import Values
@@ -30,6 +31,12 @@ _ROUNDING = 1e-15
 def has_shortcut(chain: Chain) -> bool:
     """Whether most rows need only straight-line code in the long run."""
     return not chain.test and unrolled.suits_null_vector(chain.graph)
+
+
+def has_series(chain: Chain) -> bool:
+    """Whether there is straight-line code for its values in time."""
+    graphs = chain.graph, chain.until_failure.graph
+    return not chain.test and all(map(unrolled.suits_resolvent, graphs))
 
 
 def long_run(
@@ -82,8 +89,15 @@ def long_run(
     return found, doubt > 0
 
 
-def in_time(chain: Chain, at: Tallies, until: Tallies, values: Values) -> tuple[Means, Means]:
-    """The means of some tallies at `time`, and of others over the time until then."""
+def in_time(
+    chain: Chain, at: Tallies, until: Tallies, values: Values, hasty: bool
+) -> tuple[Means, Means]:
+    """The means of some tallies at `time`, and of others over the time until then.
+
+    Haste needs `has_series`. The means may then be NaN, and their slopes are not checked.
+    """
+    if hasty:
+        return _by_series(chain, at, until, values)
 
     def solve(values: Values) -> tuple[Means, Means]:
         rates, columns = vector(chain.rates, values), _columns(chain, until, values)
@@ -109,6 +123,18 @@ def staying(chain: Chain, values: Values) -> Array:
             others.append(jump)
     leaving = chain.graph_of(others).outflow(vector([jump.weight for jump in others], values))
     return vector(whole, values) - leaving
+
+
+def _by_series(chain: Chain, at: Tallies, until: Tallies, values: Values) -> tuple[Means, Means]:
+    rates = [scalar(rate, values) for rate in chain.rates]
+    measures = ([partial(weigh, t, values=values) for t in some.values()] for some in (at, until))
+    found = iter(by_series(chain.graph, rates, values["time"], *measures))
+
+    def next_mean(tally: Tally) -> Array:
+        # Rounding must not lift a probability over 1.
+        return jnp.minimum(next(found), 1.0) if tally.is_counting else next(found)
+
+    return {n: next_mean(t) for n, t in at.items()}, {n: next_mean(t) for n, t in until.items()}
 
 
 def _over_a_period(

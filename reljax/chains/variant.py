@@ -8,11 +8,11 @@ import jax.numpy as jnp
 
 from reljax.chains.chain import PERIOD, PROBABILITY, RATE, REWARD, Chain
 from reljax.chains.outputs import declared_outputs, leap_flags, measure, needs_time
-from reljax.chains.solving import has_shortcut, staying
+from reljax.chains.solving import has_series, has_shortcut, staying
 from reljax.chains.terms import scalar, vector
 from reljax.declaration import Condition, Parameter, Variant
 from reljax.numerics.stochastic import costs
-from reljax.row import Cost, Flags, Outcome, Values
+from reljax.row import Cost, Flags, Outcome, RowFunction, Values
 from reljax.status import invalid
 from reljax.study.expressions import Expression
 
@@ -58,6 +58,11 @@ def chain_variant(
         leaping = {} if hasty else leap_flags(chain, values, wanted)
         return Outcome(found, {**flags, **leaping, **_faults(chain, checks, values)})
 
+    def hasty(wanted: frozenset[str], slopes: bool) -> RowFunction | None:
+        in_time = needs_time(chain, wanted)
+        possible = has_series(chain) and not slopes if in_time else has_shortcut(chain)
+        return partial(evaluate, hasty=True) if possible else None
+
     return Variant(
         parameters,
         declared_outputs(chain),
@@ -65,7 +70,7 @@ def chain_variant(
         accuracy=1e-9,
         cost=partial(chain_cost, chain),
         conditions=tuple(Condition(replace(k, name=name), e) for k, e, name in open_uses),
-        hasty=partial(evaluate, hasty=True) if has_shortcut(chain) else None,
+        hasty=hasty,
     )
 
 

@@ -1,42 +1,74 @@
-"""Leaving out of a kernel what few rows need, and compiling that only if some row does."""
+"""Leaving out of a kernel what few rows need, and running those rows through a second one."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
-from reljax.engine.devices import Device
-from reljax.engine.job import Chunk, pieces
-from reljax.engine.sweep import Sweep
-from reljax.row import RowFunction
+import numpy as np
+
+from reljax.engine.devices import Device, Shape
+from reljax.engine.kernel import Kernel, Program
+from reljax.engine.sweep import Computed, Sweep
+from reljax.row import Cost, RowFunction
 from reljax.status import Status
 from reljax.study.formulas import row_function
 from reljax.study.plan import Plan
 
+# Haste is straight-line code, whose vectors run along the rows.
+_LEAST_TILE = 32
+
 
 def can_hasten(plan: Plan) -> bool:
     # A search would steer by the rows that were given up, and not end on one.
-    if plan.problem or not plan.variant.hasty:
-        return False
-    # Outputs in time gain nothing, and are too dear to compute twice.
-    return not any(output.needs for output in plan.needed_outputs)
+    return not plan.problem and _hasty(plan) is not None
+
+
+def _hasty(plan: Plan) -> RowFunction | None:
+    wanted = frozenset(output.name for output in plan.needed_outputs)
+    return plan.variant.hasty(wanted, plan.slopes is not None)
 
 
 class HastySweep(Sweep):
-    """Runs the variant's `hasty` function, and a chunk again in full if it gave up on a row."""
+    """Runs the variant's `hasty` function, and then in full the rows that it gave up."""
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
-        self.thorough = Sweep(plan)
+        self.thorough = _Leftovers(plan)
+
+    @property
+    def cost(self) -> Cost:
+        cost = super().cost
+        return cost._replace(tile=max(cost.tile, _LEAST_TILE))
 
     def function(self) -> RowFunction:
-        plan = self.plan
-        assert plan.variant.hasty
-        variant = replace(plan.variant, evaluate=plan.variant.hasty)
-        return row_function(variant, plan.expressions, plan.derived)
+        plan, hasty = self.plan, _hasty(self.plan)
+        assert hasty
+        return row_function(replace(plan.variant, evaluate=hasty), plan.expressions, plan.derived)
 
-    def chunks(self, rows: range, device: Device) -> Iterator[Chunk]:
-        spans = pieces(rows, self.kernel(device).program.shape.chunk)
-        for span, chunk in zip(spans, super().chunks(rows, device), strict=True):
-            if any(flag.status == Status.inaccurate for flag in chunk.counts):
-                yield from self.thorough.chunks(span, device)
-            else:
-                yield chunk
+    def _compile(self, device: Device) -> Kernel:
+        # In time it is often needed, and a change of values must not set off a compilation.
+        if any(output.needs for output in self.plan.needed_outputs):
+            self.thorough.kernel(device)
+        return super()._compile(device)
+
+    def computed_for(self, rows: range, result: Any, device: Device) -> Computed:
+        columns, codes, flags = found = self.unpack(result, len(rows))
+        given_up = np.array([flag.status == Status.inaccurate for flag in flags])
+        if not codes.any() or not (places := np.flatnonzero(given_up[codes])).size:
+            return found
+        again = self.thorough.unpack(self.thorough.kernel(device).some(rows, places), len(places))
+        flags = list(dict.fromkeys([*flags, *again.flags]))
+        recoded = np.array([flags.index(flag) for flag in again.flags])[again.codes]
+        columns = {name: _with(x, places, again.columns[name]) for name, x in columns.items()}
+        return Computed(columns, _with(codes, places, recoded), flags)
+
+
+class _Leftovers(Sweep):
+    def program(self, shape: Shape, platform: str) -> Program:
+        """Its rows follow no pattern, so on a GPU too the host lists their inputs."""
+        return super().program(shape, "cpu")
+
+
+def _with(column: np.ndarray, places: np.ndarray, values: np.ndarray) -> np.ndarray:
+    column = column.copy()
+    column[places] = values
+    return column

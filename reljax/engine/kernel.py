@@ -129,6 +129,12 @@ class Kernel:
         """Start computing at most a chunk of rows. Entries past their count mean nothing."""
         return self.compiled(*self.arguments(rows))
 
+    def some(self, rows: range, places: np.ndarray) -> Any:
+        """The same for those at some places among them. Every factor must be expanded."""
+        windows = [[self._padded(x[places]) for x in wheel.columns(rows)] for wheel in self.wheels]
+        cursors = np.zeros((len(self.wheels), len(Cursor._fields)))
+        return self.compiled(self._constants, windows, cursors, np.int32(len(places)))
+
     def nothing(self) -> Any:
         """A result with no rows, for its structure."""
         shapes = self.program.argument_shapes()

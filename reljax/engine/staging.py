@@ -168,7 +168,7 @@ class _FirstResults:
         ]
         self.size = kernel.program.shape.chunk
         self.width = len(names) + 1
-        self.flags = first.unpack(kernel.nothing(), 0)[2]
+        self.flags = first.unpack(kernel.nothing(), 0).flags
 
         @lru_cache(maxsize=_REMEMBERED_BYTES // (8 * self.width * self.size + 512) + 1)
         def block(number: int) -> np.ndarray:

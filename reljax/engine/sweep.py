@@ -1,7 +1,7 @@
 """The usual job: one row of results for each design and draw."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,19 @@ from reljax.engine.job import Chunk, Job, coded, pieces
 from reljax.results import arrays
 from reljax.results.record import Dimension
 from reljax.row import Cost, Flags, Values, raised
-from reljax.status import Status, inaccurate, invalid
+from reljax.status import Flag, Status, inaccurate, invalid
 from reljax.study.draws import Draws
 from reljax.study.inputs import reached
 from reljax.study.plan import Plan
+
+
+class Computed(NamedTuple):
+    """A kernel's result on the host."""
+
+    columns: dict[str, np.ndarray]
+    codes: np.ndarray
+    """For each row, the position of its flag."""
+    flags: Sequence[Flag]
 
 
 class Sweep(Job):
@@ -84,8 +93,8 @@ class Sweep(Job):
         for piece in pieces(rows, kernel.program.shape.chunk):
             started.append((piece, jax.copy_to_host_async(kernel(piece))))
             if len(started) > ahead:
-                yield self._collect(*started.pop(0))
-        yield from (self._collect(*pending) for pending in started)
+                yield self._collect(*started.pop(0), device)
+        yield from (self._collect(*pending, device) for pending in started)
 
     def _unexplained(self, values: Values, flags: Flags) -> Flags:
         """No NaN passes for `ok`, whatever the model forgot to flag."""
@@ -100,16 +109,19 @@ class Sweep(Job):
             invalid("a derived output is not a number"): nan["derived"] & ~nan["output"],
         }
 
-    def unpack(self, result: Any, rows: int) -> tuple[dict[str, np.ndarray], np.ndarray, Any]:
-        """A kernel's result on the host: the computed columns, the rows' codes and their flags."""
+    def unpack(self, result: Any, rows: int) -> Computed:
         computed, status = jax.tree.map(lambda array: np.asarray(array)[..., :rows], result)
         for group, names in self.groups.items():
             computed |= zip(names, computed.pop(group), strict=True)
         ((flags, codes),) = status.items()
-        return computed, codes, flags
+        return Computed(computed, codes, flags)
 
-    def _collect(self, rows: range, result: Any) -> Chunk:
-        computed, codes, flags = self.unpack(result, len(rows))
+    def computed_for(self, rows: range, result: Any, device: Device) -> Computed:
+        """What goes into these rows, given the kernel's result for them."""
+        return self.unpack(result, len(rows))
+
+    def _collect(self, rows: range, result: Any, device: Device) -> Chunk:
+        computed, codes, flags = self.computed_for(rows, result, device)
         columns, integers = self.design_columns(rows), self.plan.integers
         columns |= {name: arrays.nullable(x, name in integers) for name, x in computed.items()}
         if self.plan.sampling:

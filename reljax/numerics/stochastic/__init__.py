@@ -1,6 +1,7 @@
 """Limits and exponentials of generators and stochastic matrices, by sums of positive terms.
 
-Nothing here subtracts one probability from another, so the smallest keep their digits. The
-derivatives are those of the same steps. The usual shortcut, one more solve with the transposed
-matrix, subtracts nearly equal passage times, and keeps no digit on a stiff generator.
+Only `resolvent` subtracts one probability from another, and it checks what that costs. Elsewhere
+the smallest keep their digits, and the derivatives are those of the same steps. The usual shortcut,
+one more solve with the transposed matrix, subtracts nearly equal passage times, and keeps no digit
+on a stiff generator.
 """

@@ -16,6 +16,7 @@ from reljax.numerics.stochastic.graph import Graph
 
 # Beyond these, compiling the code takes longer than most studies take to run.
 _MOST_NODES = 64
+_MOST_NODES_IN_TIME = 24
 _MOST_PRODUCTS = 500
 # On a path of this many nodes, weights 1e20 apart cannot overflow.
 _MOST_NODES_UNGUARDED = 16
@@ -32,6 +33,8 @@ class _Step(NamedTuple):
     """The weights into it from the nodes that remain."""
     stay: Any
     """One over its pivot."""
+    onward: Row
+    """The weights from it to those nodes."""
 
 
 def suits_null_vector(graph: Graph) -> bool:
@@ -40,6 +43,10 @@ def suits_null_vector(graph: Graph) -> bool:
 
 def suits_limit(graph: Graph) -> bool:
     return graph.size <= _MOST_NODES_UNGUARDED and bool(_order(graph, graph.start))
+
+
+def suits_resolvent(graph: Graph) -> bool:
+    return graph.size <= _MOST_NODES_IN_TIME and bool(_order(graph, graph.start))
 
 
 def null_vector(graph: Graph, weights: Sequence[Any]) -> tuple[list[Any], Any]:
@@ -54,7 +61,7 @@ def null_vector(graph: Graph, weights: Sequence[Any]) -> tuple[list[Any], Any]:
 
     *others, sink = _order(graph, graph.sink)
     steps = _eliminate(graph, others, weights, stay_in)
-    vector = _substitute([*steps, _Step(sink, {}, 1.0)], {sink: 1.0})
+    vector = _substitute([*steps, _Step(sink, {}, 1.0, {})], {sink: 1.0})
     unentered = [step.stay for step in steps if not step.inward]
     return vector, total([*stays, *unentered]) < _LONGEST_STAY
 
@@ -86,6 +93,28 @@ def limit(graph: Graph, weights: Sequence[Any]) -> list[Any]:
     steps = _eliminate(graph, _order(graph, graph.start), weights, stay_in)
     visits = _substitute(steps, {graph.start: 1.0})
     return _substitute(steps, {node: visits[node] * leak for node, leak in leaks.items()})
+
+
+def resolvent(graph: Graph, weights: Sequence[Any]) -> Callable[[Sequence[Any]], list[Any]]:
+    """From the nodes' shares to their shares after an exponential time with mean 1."""
+    stops: list[Any] = [1.0] * graph.size
+
+    def stay_in(node: int, inward: Row, onward: Any) -> Any:
+        stay = reciprocal(onward + stops[node])
+        for source, weight in inward.items():
+            stops[source] += weight * (stops[node] * stay)
+        return stay
+
+    steps = _eliminate(graph, _order(graph, graph.start), weights, stay_in)
+    passed_on = [(s.node, target, w * s.stay) for s in steps for target, w in s.onward.items()]
+
+    def advance(shares: Sequence[Any]) -> list[Any]:
+        fed = dict(enumerate(shares))
+        for node, target, chance in passed_on:
+            fed[target] += fed[node] * chance
+        return _substitute(steps, fed)
+
+    return advance
 
 
 def total(terms: Sequence[Any]) -> Any:
@@ -133,14 +162,14 @@ def _eliminate(
         for target, weight in onward.items():
             for source in sorted(inward.keys() - {target}):
                 _add(rows[source], target, inward[source] * (weight * stay))
-        steps.append(_Step(node, inward, stay))
+        steps.append(_Step(node, inward, stay, onward))
     return steps
 
 
 def _substitute(steps: Sequence[_Step], fed: Row) -> list[Any]:
     """The time spent in each node, when `fed` flows into some from outside."""
     times: Row = {}
-    for node, inward, stay in reversed(steps):
+    for node, inward, stay, _ in reversed(steps):
         inflow = [times[source] * weight for source, weight in inward.items()]
         times[node] = total([*inflow, fed[node]] if node in fed else inflow) * stay
     return [times[node] for node in range(len(steps))]
