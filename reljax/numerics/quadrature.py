@@ -6,16 +6,20 @@ the trapezoid in the logarithm of that distance, so the error falls exponentiall
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial, reduce
+from operator import add
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from reljax.numerics.branching import with_shortcut
 from reljax.numerics.special import log
 
 _CROWDED_NODES = 24
+# A block fills a vector register. Only the cheap integrands, with few nodes, gain by them.
+_BLOCK, _MOST_IN_BLOCKS = 8, 96
 
 
 class Integral(NamedTuple):
@@ -42,17 +46,40 @@ def integrate(
     places, steps = _unit_rule(nodes, vanishes_at_high)
     width = lax.stop_gradient(width)
     span = lax.stop_gradient(log(1 + (high - low) / width))
-    growth = jnp.exp(span * places)
-    # One product with a constant matrix is faster on a CPU than separate sums.
-    sums = np.zeros((len(steps), 4))
-    sums[:, 0], sums[:, 1] = steps, steps * (-1.0) ** np.arange(len(steps))
-    sums[0, 2], sums[-1, 3] = steps[0], steps[-1]
+    in_blocks = vanishes_at_high and nodes <= _MOST_IN_BLOCKS and nodes % _BLOCK == 0
+    growth = _geometric(span, places) if in_blocks else jnp.exp(span * places)
+    sums: Callable[[Array], list[Array]] = partial(_sums, steps=steps)
+    if in_blocks:
+        sums = with_shortcut(partial(_sums_by_blocks, step=steps[0]), sums)
     integrals = []
     for heights in integrands(high - width * (growth - 1)):
-        value, *errors = (heights * growth) @ sums * (width * span)
+        value, *errors = (x * (width * span) for x in sums(heights * growth))
         coarse, first, last = map(jnp.abs, errors)
         integrals.append(Integral(value, coarse, first + last))
     return integrals
+
+
+def _geometric(rate: Array, places: np.ndarray) -> Array:
+    """exp(rate * places) for even steps, as each block's last entry times a shared pattern."""
+    lasts = jnp.exp(rate * places[_BLOCK - 1 :: _BLOCK])
+    pattern = jnp.exp(rate * (places[:_BLOCK] - places[_BLOCK - 1]))
+    return jnp.concatenate([lasts[k] * pattern for k in range(len(lasts))])
+
+
+def _sums(terms: Array, steps: np.ndarray) -> list[Array]:
+    """The weighted sum, the same with alternating signs, and its first and last terms."""
+    # One product with a constant matrix is faster on a CPU than separate sums.
+    weights = np.zeros((len(steps), 4))
+    weights[:, 0], weights[:, 1] = steps, steps * (-1.0) ** np.arange(len(steps))
+    weights[0, 2], weights[-1, 3] = steps[0], steps[-1]
+    return list(terms @ weights)
+
+
+def _sums_by_blocks(terms: Array, step: float) -> list[Array]:
+    """The same for even steps. It is faster still, but not backwards."""
+    lanes = reduce(add, (terms[k : k + _BLOCK] for k in range(0, len(terms), _BLOCK)))
+    even, odd = (reduce(add, (lanes[k] for k in range(first, _BLOCK, 2))) for first in (0, 1))
+    return [step * x for x in (even + odd, even - odd, terms[0], terms[-1])]
 
 
 @cache
