@@ -12,7 +12,7 @@ from pathlib import Path
 import pyarrow.parquet as pq
 
 import reljax
-from benchmarks.harness import Comparison, Side, measure, require_agreement
+from benchmarks.harness import Comparison, Side, measure, require_agreement, time_in_turn
 from benchmarks.numpy_inspection import CONSTANTS, RANGES
 from reljax.engine.devices import cores
 from reljax.engine.runner import job_for
@@ -32,15 +32,14 @@ def scratch():
         yield Path(folder)
 
 
-def write_study(folder, rows, gradients=True):
+def write_study(folder, rows):
     ranges = RANGES | {"period": (*RANGES["period"][:2], rows // ROWS_A_PERIOD)}
     lines = ['model = "periodic_inspection"', 'outputs = ["unavailability"]', "[parameters]"]
     lines += [f"{name} = {value}" for name, value in CONSTANTS.items()]
     for name, (low, high, count) in ranges.items():
         lines.append(f'{name} = {{ from = {low}, to = {high}, count = {count}, spacing = "log" }}')
-    if gradients:
-        lines += ["[sensitivity]", f"to = {list(ranges)}", 'kinds = ["gradient"]']
-    path = folder / "grid.toml"
+    lines += ["[sensitivity]", f"to = {list(ranges)}", 'kinds = ["gradient"]']
+    path = folder / f"grid-{rows}.toml"
     path.write_text("\n".join(lines))
     return path
 
@@ -50,47 +49,54 @@ def clear(out):
     os.sync()  # so that no run waits for the writes of the one before
 
 
-def measure_process(name, rows, arguments, out, repeats):
-    """Time a fresh interpreter, start-up included."""
+def measure_process(name, rows, arguments, out):
+    """A Side that times a fresh interpreter, start-up included."""
     # A child's peak memory starts from its parent's, so a small interpreter goes between.
     between = (
         "import resource as r, subprocess as s, sys, time; start = time.perf_counter();"
         "s.run(sys.argv[1:], check=True, stdout=s.DEVNULL, stderr=s.DEVNULL);"
         "print(time.perf_counter() - start, r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
     )
-    side = Side(name, rows, peak_bytes=0)
-    for _ in range(repeats):
+
+    def time_again():
         clear(out)
         command = [sys.executable, "-c", between, sys.executable, *map(str, arguments)]
         seconds, kilobytes = subprocess.check_output(command).split()
-        side.seconds.append(float(seconds))
         side.peak_bytes = max(side.peak_bytes, int(kilobytes) * 1024)
+        return float(seconds)
+
+    side = Side(name, rows, peak_bytes=0, time_again=time_again)
     return side
 
 
-def measure_command(name, folder, rows, repeats, gradients=True):
+def measure_command(name, folder, rows):
     """The first run, of few rows, fills the cache; what it takes more is the compilation."""
     out = folder / "ours"
-    arguments = ["-m", "reljax", "run", write_study(folder, ROWS_A_PERIOD, gradients), "--out", out]
-    cold, warm = measure_process(name, rows, arguments, out, 2).seconds
-    write_study(folder, rows, gradients)
-    side = measure_process(name, rows, arguments, out, repeats)
+
+    def command(rows):
+        arguments = ["-m", "reljax", "run", write_study(folder, rows), "--out", out]
+        return measure_process(name, rows, arguments, out)
+
+    small, side = command(ROWS_A_PERIOD), command(rows)
+    cold, warm = small.time_again(), small.time_again()
     side.compile_seconds = max(cold - warm, 0.0)
     return side
 
 
 def whole_command():
     with scratch() as folder:
-        ours = measure_command("reljax run", folder, ROWS, repeats=3)
+        ours = measure_command("reljax run", folder, ROWS)
         out = folder / "theirs"
         script = ["-m", "benchmarks.numpy_inspection", out, ROWS // ROWS_A_PERIOD]
-        peer = measure_process("NumPy and pandas", ROWS, script, out, repeats=1)
+        peer = measure_process("NumPy and pandas", ROWS, script, out)
+        work = "whole command, 5e7 rows with 5 gradients"
+        note = "start-up included; only reljax waits for each part to reach the disk"
+        comparison = Comparison(work, ours, peer, 5, note, rounds=3)
         theirs = pq.read_table(out / "part-000000.parquet")
         found = pq.read_table(folder / "ours" / "part-000000.parquet")[: len(theirs)]
         for name in (*RANGES, "unavailability"):
             require_agreement(found[name], theirs[name], 1e-9)
-    note = "start-up included; only reljax waits for each part to reach the disk"
-    return Comparison("whole command, 5e7 rows with 5 gradients", ours, peer, 5, note)
+    return comparison
 
 
 def beside_the_writer():
@@ -123,22 +129,23 @@ def beside_the_writer():
 
 def growth():
     with scratch() as folder:
-        sides = [
-            measure_command("the same, 1e7 rows", folder, n, 1 + (n < 10**8))
-            for n in (10**6, 10**7, 10**8)
-        ]
+        sides = [measure_command("the same, 1e7 rows", folder, n) for n in (10**6, 10**7, 10**8)]
+        time_in_turn(sides, rounds=2)
     note = "; ".join(
         f"{side.rows:,} rows take {side.rows / side.rate:.1f} s and {side.peak_bytes / 1e6:.0f} MB"
         for side in sides
     )
+    # The cache was filled for the first.
+    sides[2].compile_seconds = sides[0].compile_seconds
     return Comparison("whole command, 1e8 rows", sides[2], sides[1], 1, note)
 
 
 def second_run():
     with scratch() as folder:
-        ours = measure_command("reljax run", folder, ROWS_A_PERIOD, repeats=5)
+        ours = measure_command("reljax run", folder, ROWS_A_PERIOD)
         imports = ["-c", "import jax, pyarrow.parquet"]
-        peer = measure_process("importing JAX and pyarrow", ours.rows, imports, folder / "none", 5)
+        peer = measure_process("importing JAX and pyarrow", ours.rows, imports, folder / "none")
+        time_in_turn([ours, peer], rounds=9)
     theirs = peer.rows / peer.rate
     note = f"{ours.rows / ours.rate - theirs:.2f} s beyond the imports; the target is 1 s"
     return Comparison("a small study, run again", ours, peer, theirs / (theirs + 1), note)

@@ -55,16 +55,19 @@ class Comparison:
     rounds: int = 7
 
     def __post_init__(self):
-        """Time the two sides in turn, so that a drift in the machine's speed falls on both."""
-        waiting = [side for side in (self.ours, self.peer) if side.time_again]
-        for side in waiting * self.rounds:
-            side.seconds.append(side.time_again())
-        for side in waiting:
-            side.time_again = None
+        time_in_turn([side for side in (self.ours, self.peer) if side.time_again], self.rounds)
 
     @property
     def ratio(self):
         return self.ours.rate / self.peer.rate
+
+
+def time_in_turn(sides, rounds):
+    """So that a drift in the machine's speed falls on all."""
+    for side in sides * rounds:
+        side.seconds.append(side.time_again())
+    for side in sides:
+        side.time_again = None
 
 
 def measure(name, rows, work, prepare=lambda: None):

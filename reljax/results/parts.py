@@ -1,5 +1,6 @@
 """One Parquet part: its name, its encoding and its footer."""
 
+import inspect
 import json
 import re
 from collections import Counter
@@ -20,6 +21,10 @@ MOST_PARTS = 10**6
 _GROUP_ROWS = 2**16
 _GROUP_BYTES = 2**25
 _SNAPPY_VALUES = 2**13  # in one of its blocks
+# Each page has its own statistics to work out. Older releases of pyarrow lack the setting.
+_WHOLE_PAGES = dict.fromkeys(
+    {"max_rows_per_page"} & inspect.signature(pq.ParquetWriter).parameters.keys(), _GROUP_ROWS
+)
 
 
 class Footer(NamedTuple):
@@ -64,7 +69,8 @@ def writer_settings(record: Record) -> dict[str, Any]:
         # Readers skip row groups by these, and it is by the inputs that people filter.
         "write_statistics": [*counters, *repeating, *words],
         "write_page_checksum": True,
-        "write_batch_size": 2**13,
+        "write_batch_size": _GROUP_ROWS,
+        **_WHOLE_PAGES,
         # With Arrow's own schema stored, `status` would come back as a dictionary, not as text.
         "store_schema": False,
     }
