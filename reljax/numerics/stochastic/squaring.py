@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from reljax.numerics.branching import anywhere
+from reljax.numerics.stochastic.unrolled import total
 
 # The series runs to the power 4 * _STRIDE, in six products (Paterson and Stockmeyer). At one
 # expected move a step, what it leaves out is under 1e-13 of each entry of the final result.
@@ -20,6 +21,8 @@ _STRIDE = 4
 # Up to here, products are faster as sums of scaled rows, which fill whole vector registers.
 _BY_ROWS_UP_TO = 24
 _LANES = 8
+# An addition waits for the one before, so a CPU is kept busy by several sums at once.
+_CHAINS = 4
 # In pairs of squarings. A rescaling costs as much as a pair; rounding grows 256-fold in four.
 _BETWEEN_RESCALINGS = 4
 
@@ -83,7 +86,8 @@ def _product(left: Array, right: Array, corner: Array | float) -> Array:
     carried = jnp.where(_is_mean(left), left * corner, 0.0)
     if size > _BY_ROWS_UP_TO:
         return carried + left[:, :size] @ right
-    return sum((left[:, k : k + 1] * right[k : k + 1] for k in range(size)), carried)
+    terms = [carried, *(left[:, k : k + 1] * right[k : k + 1] for k in range(size))]
+    return total([total(terms[first::_CHAINS]) for first in range(min(_CHAINS, len(terms)))])
 
 
 def _series(table: Array, corner: Array) -> Array:
