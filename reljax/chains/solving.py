@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from reljax.chains.chain import ONE, Chain, Tally, Test
-from reljax.chains.terms import column, scalar, taken_from_one, vector, weigh
+from reljax.chains.terms import column, scalar, taken_from_one, vector, weigh, weighted_terms
 from reljax.numerics.branching import has_nan, with_fallback, with_shortcut
 from reljax.numerics.derivatives import via_forward_mode
 from reljax.numerics.stochastic import unrolled
@@ -126,15 +126,22 @@ def staying(chain: Chain, values: Values) -> Array:
 
 
 def _by_series(chain: Chain, at: Tallies, until: Tallies, values: Values) -> tuple[Means, Means]:
-    rates = [scalar(rate, values) for rate in chain.rates]
-    measures = ([partial(weigh, t, values=values) for t in some.values()] for some in (at, until))
-    found = iter(by_series(chain.graph, rates, values["time"], *measures))
+    def parts(tally: Tally, shares: list[Array]) -> list[Array]:
+        # The series must see where rewards cancel. Probabilities cannot.
+        weighted = weighted_terms(tally, shares, values)
+        return [unrolled.total(weighted)] if tally.is_counting else weighted
 
-    def next_mean(tally: Tally) -> Array:
+    def named(tallies: Tallies, means: list[Array]) -> Means:
         # Rounding must not lift a probability over 1.
-        return jnp.minimum(next(found), 1.0) if tally.is_counting else next(found)
+        return {
+            name: jnp.minimum(mean, 1.0) if tally.is_counting else mean
+            for (name, tally), mean in zip(tallies.items(), means, strict=True)
+        }
 
-    return {n: next_mean(t) for n, t in at.items()}, {n: next_mean(t) for n, t in until.items()}
+    rates = [scalar(rate, values) for rate in chain.rates]
+    measures = ([partial(parts, tally) for tally in some.values()] for some in (at, until))
+    now, means = by_series(chain.graph, rates, values["time"], *measures)
+    return named(at, now), named(until, means)
 
 
 def _over_a_period(

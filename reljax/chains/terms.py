@@ -45,12 +45,15 @@ def column(tally: Tally, size: int, values: Values) -> Array:
 def weigh(tally: Tally, probabilities: Array | list[Any], values: Values) -> Array:
     """The tally's mean. A list of scalars is summed term by term, so that no array is made."""
     if isinstance(probabilities, list) or len(tally.states) <= 1:
-        terms = [
-            probabilities[state] if weight == ONE else probabilities[state] * scalar(weight, values)
-            for state, weight in zip(*tally, strict=True)
-        ]
-        return jnp.asarray(total(terms), float)
+        return jnp.asarray(total(weighted_terms(tally, probabilities, values)), float)
     return probabilities[np.array(tally.states)] @ vector(tally.weights, values)
+
+
+def weighted_terms(tally: Tally, probabilities: Array | list[Any], values: Values) -> list[Any]:
+    return [
+        probabilities[state] if weight == ONE else probabilities[state] * scalar(weight, values)
+        for state, weight in zip(*tally, strict=True)
+    ]
 
 
 def taken_from_one(expression: Expression) -> Expression | None:

@@ -58,9 +58,9 @@ def chain_variant(
         leaping = {} if hasty else leap_flags(chain, values, wanted)
         return Outcome(found, {**flags, **leaping, **_faults(chain, checks, values)})
 
-    def hasty(wanted: frozenset[str], slopes: bool) -> RowFunction | None:
+    def in_haste(wanted: frozenset[str], slopes: bool) -> RowFunction | None:
         in_time = needs_time(chain, wanted)
-        possible = has_series(chain) and not slopes if in_time else has_shortcut(chain)
+        possible = (has_series(chain) and not slopes) if in_time else has_shortcut(chain)
         return partial(evaluate, hasty=True) if possible else None
 
     return Variant(
@@ -70,7 +70,7 @@ def chain_variant(
         accuracy=1e-9,
         cost=partial(chain_cost, chain),
         conditions=tuple(Condition(replace(k, name=name), e) for k, e, name in open_uses),
-        hasty=hasty,
+        hasty=in_haste,
     )
 
 

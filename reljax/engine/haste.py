@@ -1,5 +1,6 @@
 """Leaving out of a kernel what few rows need, and running those rows through a second one."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from reljax.engine.devices import Device, Shape
 from reljax.engine.kernel import Kernel, Program
 from reljax.engine.sweep import Computed, Sweep
 from reljax.row import Cost, RowFunction
-from reljax.status import Status
+from reljax.status import Flag, Status
 from reljax.study.formulas import row_function
 from reljax.study.plan import Plan
 
@@ -17,9 +18,9 @@ from reljax.study.plan import Plan
 _LEAST_TILE = 32
 
 
-def can_hasten(plan: Plan) -> bool:
+def quickest_sweep(plan: Plan) -> Sweep:
     # A search would steer by the rows that were given up, and not end on one.
-    return not plan.problem and _hasty(plan) is not None
+    return HastySweep(plan) if not plan.problem and _hasty(plan) else Sweep(plan)
 
 
 def _hasty(plan: Plan) -> RowFunction | None:
@@ -45,10 +46,13 @@ class HastySweep(Sweep):
         return row_function(replace(plan.variant, evaluate=hasty), plan.expressions, plan.derived)
 
     def _compile(self, device: Device) -> Kernel:
-        # In time it is often needed, and a change of values must not set off a compilation.
+        # Outputs in time often need the second kernel, and new values must not set off compiling.
         if any(output.needs for output in self.plan.needed_outputs):
             self.thorough.kernel(device)
         return super()._compile(device)
+
+    def flags(self, device: Device) -> Sequence[Flag]:
+        return _joined(super().flags(device), self.thorough.flags(device))
 
     def computed_for(self, rows: range, result: Any, device: Device) -> Computed:
         columns, codes, flags = found = self.unpack(result, len(rows))
@@ -56,7 +60,7 @@ class HastySweep(Sweep):
         if not codes.any() or not (places := np.flatnonzero(given_up[codes])).size:
             return found
         again = self.thorough.unpack(self.thorough.kernel(device).some(rows, places), len(places))
-        flags = list(dict.fromkeys([*flags, *again.flags]))
+        flags = _joined(flags, again.flags)
         recoded = np.array([flags.index(flag) for flag in again.flags])[again.codes]
         columns = {name: _with(x, places, again.columns[name]) for name, x in columns.items()}
         return Computed(columns, _with(codes, places, recoded), flags)
@@ -66,6 +70,10 @@ class _Leftovers(Sweep):
     def program(self, shape: Shape, platform: str) -> Program:
         """Its rows follow no pattern, so on a GPU too the host lists their inputs."""
         return super().program(shape, "cpu")
+
+
+def _joined(first: Sequence[Flag], second: Sequence[Flag]) -> list[Flag]:
+    return list(dict.fromkeys([*first, *second]))
 
 
 def _with(column: np.ndarray, places: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from jax import Array
 from reljax.analysis.sensitivity import Slopes
 from reljax.engine.design import Wheel
 from reljax.engine.devices import Device, Shape
-from reljax.engine.haste import HastySweep, can_hasten
+from reljax.engine.haste import quickest_sweep
 from reljax.engine.kernel import Program
 from reljax.engine.sweep import Sweep
 from reljax.results.record import Column
@@ -39,9 +39,7 @@ _CODE = "first_stage__flag"
 
 def sweep_for(plan: Plan) -> Sweep:
     first = _first_stage(plan)
-    if first:
-        return StagedSweep(plan, first)
-    return HastySweep(plan) if can_hasten(plan) else Sweep(plan)
+    return StagedSweep(plan, first) if first else quickest_sweep(plan)
 
 
 def _first_stage(plan: Plan) -> Plan | None:
@@ -79,7 +77,7 @@ def _first_stage(plan: Plan) -> Plan | None:
 class StagedSweep(Sweep):
     def __init__(self, plan: Plan, first: Plan) -> None:
         super().__init__(plan)
-        self.first = Sweep(first)
+        self.first = quickest_sweep(first)
         results = [
             *self.first.computed,
             *(n for names in self.first.groups.values() for n in names),
@@ -168,12 +166,12 @@ class _FirstResults:
         ]
         self.size = kernel.program.shape.chunk
         self.width = len(names) + 1
-        self.flags = first.unpack(kernel.nothing(), 0).flags
+        self.flags = first.flags(device)
 
         @lru_cache(maxsize=_REMEMBERED_BYTES // (8 * self.width * self.size + 512) + 1)
         def block(number: int) -> np.ndarray:
             rows = range(number * self.size, min((number + 1) * self.size, first.rows))
-            values, codes, _ = first.unpack(kernel(rows), len(rows))
+            values, codes, _ = first.computed_for(rows, kernel(rows), device)
             return np.array([*(values[name] for name in names), codes], float)
 
         self.block = block

@@ -116,6 +116,10 @@ class Sweep(Job):
         ((flags, codes),) = status.items()
         return Computed(computed, codes, flags)
 
+    def flags(self, device: Device) -> Sequence[Flag]:
+        """All that the codes of `computed_for` can stand for."""
+        return self.unpack(self.kernel(device).nothing(), 0).flags
+
     def computed_for(self, rows: range, result: Any, device: Device) -> Computed:
         """What goes into these rows, given the kernel's result for them."""
         return self.unpack(result, len(rows))

@@ -22,8 +22,8 @@ EDGES = len(GRAPH.edges)
 @jax.jit
 def series(weights, span):
     """Each node's share after the span, and then its mean share."""
-    nodes = [lambda shares, k=k: shares[k] for k in range(SIZE)]
-    return jnp.stack(by_series(GRAPH, list(weights), span, nodes, nodes))
+    nodes = [lambda shares, k=k: [shares[k]] for k in range(SIZE)]
+    return jnp.array(by_series(GRAPH, list(weights), span, nodes, nodes)).ravel()
 
 
 def squaring(weights, span):

@@ -1,8 +1,9 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
-from reljax.engine.haste import can_hasten
+from reljax.engine.haste import HastySweep
 from reljax.engine.runner import job_for, run_in_memory
 from reljax.study.plan import resolve
 
@@ -56,5 +57,41 @@ def test_slopes_in_time_are_never_found_in_haste():
         "outputs": ["reliability"],
         "parameters": {"a": 1, "b": 2, "time": [1, 2]},
     }
-    assert can_hasten(resolve(study))
-    assert not can_hasten(resolve(study | {"sensitivity": {"of": ["reliability"]}}))
+    assert isinstance(job_for(resolve(study)), HastySweep)
+    assert not isinstance(job_for(resolve(study | {"sensitivity": {}})), HastySweep)
+
+
+def test_rewards_that_cancel_or_leave_the_range_are_not_found_in_haste(quick_engine):
+    # The left branch holds t exp(-4t) of the chain, and the right one three times that.
+    moves = [["start", "left", 1], ["start", "right", 3], ["left", "end", 4], ["right", "end", 4]]
+    rewards = {"net": {"left": "3 * w", "right": "-w", "end": "v"}, "early": {"start": "u"}}
+    study = {
+        "model": "markov",
+        "chain": {"initial": "start", "down": "end", "transitions": moves, "rewards": rewards},
+        "outputs": ["point_net", "point_early"],
+        "points": pd.DataFrame(
+            [[1e12, 1, 0, 50], [0, 1, 1e-295, 1], [0, 1.7e308, 1, 0.9]],
+            columns=["w", "v", "u", "time"],
+        ),
+    }
+    table, _ = run_in_memory(job_for(resolve(study)), "cpu")
+    _, v, u, time = study["points"].to_numpy().T
+    ended = 1 - np.exp(-4 * time) * (1 + 4 * time)
+    np.testing.assert_allclose(table["point_net"], v * ended, rtol=1e-12)
+    np.testing.assert_allclose(table["point_early"], u * np.exp(-4 * time), rtol=1e-12)
+
+
+def test_a_first_stage_is_hasty_and_mended_too(quick_engine):
+    study = {
+        "model": "markov",
+        "chain": UNIT,
+        "outputs": ["reliability"],
+        "derived": {"survivors": "units * reliability"},
+        "parameters": {"a": 1, "b": 2, "time": [1, 100], "units": [1, 2, 3, 4]},
+    }
+    job = job_for(resolve(study))
+    assert isinstance(job.first, HastySweep)
+    table, _ = run_in_memory(job, "cpu")
+    assert set(table["status"].to_pylist()) == {"ok"}
+    right = np.outer(np.exp([-1, -100]), [1, 2, 3, 4]).ravel()
+    np.testing.assert_allclose(table["survivors"], right, rtol=1e-12)
