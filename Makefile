@@ -14,7 +14,7 @@ test: $(VENV)/.has-test
 	$(BIN)/pytest -q -n auto --dist worksteal
 
 test-quick: $(VENV)/.has-test
-	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow" $(TESTS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 import pkgutil
@@ -29,6 +30,10 @@ settings.load_profile("seeded")
 for module in pkgutil.walk_packages(reljax.__path__, "reljax."):
     if not module.name.endswith("__main__"):
         importlib.import_module(module.name)
+
+# Tracing makes many objects and little garbage, so looking for it less often saves time.
+gc.freeze()
+gc.set_threshold(200_000)
 
 
 @pytest.fixture(scope="session", autouse=True)
