@@ -14,8 +14,9 @@ from reljax.status import Flag, Status
 from reljax.study.formulas import row_function
 from reljax.study.plan import Plan
 
-# Haste is straight-line code, whose vectors run along the rows.
-_LEAST_TILE = 32
+# Haste is straight-line code, whose vectors run along the rows. JAX 0.12 would be quickest with
+# 32 of them, but 0.10 pays for each step of a loop and then takes three times as long.
+_LEAST_TILE = 128
 
 
 def quickest_sweep(plan: Plan) -> Sweep:
