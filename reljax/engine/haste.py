@@ -57,8 +57,11 @@ class HastySweep(Sweep):
 
     def computed_for(self, rows: range, result: Any, device: Device) -> Computed:
         columns, codes, flags = found = self.unpack(result, len(rows))
+        if not codes.any():
+            return found
         given_up = np.array([flag.status == Status.inaccurate for flag in flags])
-        if not codes.any() or not (places := np.flatnonzero(given_up[codes])).size:
+        places = np.flatnonzero(given_up[codes])
+        if not places.size:
             return found
         again = self.thorough.unpack(self.thorough.kernel(device).some(rows, places), len(places))
         flags = _joined(flags, again.flags)

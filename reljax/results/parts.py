@@ -22,9 +22,8 @@ _GROUP_ROWS = 2**16
 _GROUP_BYTES = 2**25
 _SNAPPY_VALUES = 2**13  # in one of its blocks
 # Each page has its own statistics to work out. Older releases of pyarrow lack the setting.
-_WHOLE_PAGES = dict.fromkeys(
-    {"max_rows_per_page"} & inspect.signature(pq.ParquetWriter).parameters.keys(), _GROUP_ROWS
-)
+_CAN_SIZE_PAGES = "max_rows_per_page" in inspect.signature(pq.ParquetWriter).parameters
+_WHOLE_PAGES = {"max_rows_per_page": _GROUP_ROWS} if _CAN_SIZE_PAGES else {}
 
 
 class Footer(NamedTuple):
