@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, settings
 
 import reljax
 from reljax._cli import app as cli
+from reljax._cli import terminal
 from reljax._engine.xla import compilation, devices
 from tests.support.compiling import quick_options
 
@@ -68,6 +69,7 @@ def quick_engine(monkeypatch):
 def command(tmp_path, monkeypatch, capsys):
     """Run the command line in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(terminal, "_LOG_COMPILING_AFTER_SECONDS", 3600)  # however slow the machine
 
     def run(*arguments):
         monkeypatch.setattr("sys.argv", ["reljax", *map(str, arguments)])

@@ -13,6 +13,10 @@ _ENTRY_NAME = re.compile("[0-9a-f]{64}")
 _CHECKSUM_BYTES = 32
 
 
+def is_on() -> bool:
+    return _private_folder() is not None
+
+
 def entry(key: Any) -> Path | None:
     """Where the entry with this key's `repr` belongs, or None if there is no cache."""
     folder = _private_folder()

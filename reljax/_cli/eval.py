@@ -10,6 +10,7 @@ from typing import Any
 from reljax._api.evaluation import Evaluation, evaluate
 from reljax._base.errors import StudyError
 from reljax._cli import terminal
+from reljax._engine.xla.compilation import announcing
 from reljax._results.manifest import plain
 from reljax._study.registry import find_model
 
@@ -23,7 +24,8 @@ def print_evaluation(
     as_json: bool,
     plugins: Sequence[Path],
 ) -> None:
-    result = evaluate(find_model(model, plugins), _values(assignments), outputs)
+    with announcing(terminal.compiling):
+        result = evaluate(find_model(model, plugins), _values(assignments), outputs)
     if as_json:
         print(json.dumps(plain(asdict(result)), indent=2))
         return

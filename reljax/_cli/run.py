@@ -9,6 +9,7 @@ from reljax._base.errors import listing
 from reljax._cli import terminal
 from reljax._engine.planning.physical import PhysicalPlan, lower
 from reljax._engine.runner import Report, run_into
+from reljax._engine.xla.compilation import announcing
 from reljax._engine.xla.devices import choose_devices
 from reljax._engine.xla.memory import in_bytes
 from reljax._report.exports.target import Target, names_a_file
@@ -37,7 +38,10 @@ def run_study(
         _print_forecast(physical, folder, target)
         return
     try:
-        with terminal.progress(physical.manifest.swept_rows) as advance:
+        with (
+            terminal.progress(physical.manifest.swept_rows) as (advance, compiling),
+            announcing(compiling),
+        ):
             if target:
                 report = run_into_file(physical, target, device, scheduler, advance)
             else:

@@ -1,10 +1,12 @@
 """What the commands print. Users' text is never taken for markup."""
 
 import sys
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, NamedTuple
 
 from rich.console import Console
 from rich.table import Table
@@ -14,6 +16,8 @@ from reljax._base.errors import printable
 from reljax._base.status import Flag, Status
 
 _LOG_EVERY_SECONDS = 10
+_LOG_COMPILING_AFTER_SECONDS = 2
+_COMPILING = "Compiling the study"
 
 
 def console(stderr: bool = False) -> Console:
@@ -57,18 +61,64 @@ def status_table(counts: Counter[Flag]) -> None:
     table(["status", "rows>", "cause" if any(cause for *_, cause in rows) else ""], rows)
 
 
+class Progress(NamedTuple):
+    advance: Callable[[int], None]
+    """Told each time some rows are done."""
+    compiling: Callable[[], AbstractContextManager[None]]
+    """Entered while a kernel compiles."""
+
+
 @contextmanager
-def progress(total: int) -> Iterator[Callable[[int], None]]:
+def progress(total: int) -> Iterator[Progress]:
     """A bar on a terminal, and an occasional line in a log."""
     screen = console(stderr=True)
     if not screen.is_terminal:
-        yield _logger(total)
+        yield Progress(_logger(total), _compilation_logger())
         return
-    from rich.progress import Progress
+    from rich import progress as bars
 
-    with Progress(console=screen, transient=True) as bar:
+    with bars.Progress(console=screen, transient=True) as bar:
         task = bar.add_task("Preparing", total=total)
-        yield lambda rows: bar.update(task, advance=rows, description=f"{total:,} rows")
+
+        @contextmanager
+        def compiling() -> Iterator[None]:
+            line = bar.add_task(_COMPILING, total=None)
+            yield
+            bar.remove_task(line)
+
+        yield Progress(
+            lambda rows: bar.update(task, advance=rows, description=f"{total:,} rows"), compiling
+        )
+
+
+def compiling() -> AbstractContextManager[Any]:
+    """For a command with no bar: a spinner on a terminal, and nothing in a log."""
+    screen = console(stderr=True)
+    return screen.status(_COMPILING) if screen.is_terminal else nullcontext()
+
+
+def _compilation_logger() -> Callable[[], AbstractContextManager[None]]:
+    """Says it once, and only when the waits add up, so that a short run leaves no line."""
+    waited, said = 0.0, threading.Lock()
+
+    def say_once() -> None:
+        if said.acquire(blocking=False):
+            print(_COMPILING, file=sys.stderr)
+
+    @contextmanager
+    def compiling() -> Iterator[None]:
+        nonlocal waited
+        started = time.monotonic()
+        timer = threading.Timer(_LOG_COMPILING_AFTER_SECONDS - waited, say_once)
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            timer.join()
+            waited += time.monotonic() - started
+
+    return compiling
 
 
 def _logger(total: int) -> Callable[[int], None]:

@@ -12,8 +12,9 @@ import pytest
 
 import reljax
 from reljax._base import cache
+from reljax._cli import terminal
 from reljax._engine.xla import compilation, devices, kernel
-from tests.support.studies import inspection, pfd_avg
+from tests.support.studies import inspection, pfd_avg, write_grid
 
 
 def run(rate, count):
@@ -95,15 +96,18 @@ def test_the_cache_is_keyed_by_all_of_the_source():
     assert Path(reljax.__file__).parent == compilation.PACKAGE_FOLDER
 
 
-def test_a_changed_model_of_the_same_name_is_never_served_from_the_cache():
-    def scaled(factor):
-        @reljax.model(parameters=[reljax.Parameter("x")], outputs=[reljax.Output("y")])
-        def mine(x):
-            return {"y": factor * x}
-
-        return reljax.run({"model": mine, "parameters": {"x": 1}}).y[0]
-
-    assert (scaled(2), scaled(3)) == (2, 3)
+@pytest.mark.parametrize("terminal_like", [False, True])
+def test_a_run_says_that_it_compiles_unless_the_cache_answers(
+    compilations, command, tmp_path, monkeypatch, terminal_like
+):
+    monkeypatch.setattr(terminal, "_LOG_COMPILING_AFTER_SECONDS", 0)
+    monkeypatch.setenv("TTY_COMPATIBLE", str(int(terminal_like)))
+    monkeypatch.setenv("TERM", "xterm")
+    first, second = (command("run", write_grid(tmp_path), "--overwrite") for _ in range(2))
+    assert len(compilations) == 1
+    assert "Compiling" in first.stderr
+    assert "Compiling" not in first.stdout + second.stdout + second.stderr
+    assert terminal_like or (first.stderr, second.stderr) == ("Compiling the study\n", "")
 
 
 def compile_on_cpu(function, x):

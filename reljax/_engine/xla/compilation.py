@@ -1,7 +1,8 @@
-"""Compiling a program for a device, through a cache on disk that skips the tracing too.
+"""Compiling a program for a device, through a cache on disk.
 
-JAX's persistent cache does not serve: its key needs the traced program, and tracing takes seconds
-for the larger models. It is also a global setting, which a library should leave alone.
+For a built-in model the cache skips the tracing too. JAX's persistent cache does not serve: its key
+needs the traced program, and tracing takes seconds for the larger models. It is also a global
+setting, which a library should leave alone.
 """
 
 import contextlib
@@ -10,8 +11,10 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -23,6 +26,21 @@ from reljax._base import cache
 from reljax._base.files import PACKAGE_FOLDER
 from reljax._engine.xla.devices import IS_TESTED_JAX, Device, compiler_options
 
+Notice = Callable[[], AbstractContextManager[Any]]
+"""Gives a context that is entered while a program compiles, in the thread that compiles it."""
+
+_notices: list[Notice] = []
+
+
+@contextlib.contextmanager
+def announcing(notice: Notice) -> Iterator[None]:
+    """Within this block, every compilation that the cache does not spare enters `notice`."""
+    _notices.append(notice)
+    try:
+        yield
+    finally:
+        _notices.remove(notice)
+
 
 def compile_for(
     device: Device, program: Callable[..., Any], shapes: Any, identity: str | None
@@ -30,31 +48,47 @@ def compile_for(
     """Compile `program` for arguments of these shapes, or load it from the cache.
 
     `identity` is the program's part of the cache key, so it must differ between any two programs
-    that differ. None turns the cache off.
+    that differ. With None the program is traced, and its digest takes that place.
     """
-    entry = None
-    if identity:
-        settings = sorted((key, str(value)) for key, value in _settings().items())
-        entry = cache.entry(
-            [identity, shapes, device, device.device_kind, settings, _environment()]
-        )
-    if entry:
+    placed = jax.sharding.make_single_device_sharding(device)
+    arguments = jax.tree.map(lambda s: s.update(sharding=placed), shapes)
+    if cache.is_on() and not identity:
+        # Jitted, so that the digest and the compiler share one trace.
+        program = jax.jit(program, inline=True)
+        identity = _digest(program.lower(*arguments))
+    settings = sorted((key, str(value)) for key, value in _settings().items())
+    entry = cache.entry([identity, shapes, device, device.device_kind, settings, _environment()])
+    if entry and identity:
         # Whatever is wrong with an entry, compiling again replaces it.
         with contextlib.suppress(Exception):
             return _load(entry, device)
-    placed = jax.sharding.make_single_device_sharding(device)
-    arguments = jax.tree.map(lambda s: s.update(sharding=placed), shapes)
+    with contextlib.ExitStack() as notices:
+        for notice in _notices:
+            notices.enter_context(notice())
+        compiled = _compile(device, program, arguments)
+    if entry and identity and _is_cacheable(compiled):
+        # JAX refuses to serialise a program whose constants it has made into arguments.
+        with contextlib.suppress(OSError, NotImplementedError):
+            cache.store(entry, pickle.dumps(serialize_executable.serialize(compiled)))
+    return compiled
+
+
+def _compile(device: Device, program: Callable[..., Any], arguments: Any) -> Any:
     if device.platform == "cpu" and IS_TESTED_JAX:
         # Imported here, since the passes depend on modules that a later JAX may not have.
         from reljax._engine.xla.passes.pipeline import compile_with_passes
 
-        compiled = compile_with_passes(program, arguments, compiler_options(device))
-    else:
-        compiled = jax.jit(program).lower(*arguments).compile(compiler_options(device))
-    if entry and _is_cacheable(compiled):
-        with contextlib.suppress(OSError):
-            cache.store(entry, pickle.dumps(serialize_executable.serialize(compiled)))
-    return compiled
+        return compile_with_passes(program, arguments, compiler_options(device))
+    return jax.jit(program).lower(*arguments).compile(compiler_options(device))
+
+
+def _digest(lowered: Any) -> str:
+    """Of all that the compiler is given, and of the results' names, which hold the flags.
+
+    The digest in a study's fingerprint would not do. It is of the model's values alone, and a rule
+    for derivatives or for vmap can change while they do not.
+    """
+    return hashlib.sha256(f"{lowered.out_tree} {lowered.as_text()}".encode()).hexdigest()
 
 
 def _is_cacheable(compiled: Any) -> bool:
@@ -63,7 +97,8 @@ def _is_cacheable(compiled: Any) -> bool:
     if jax.config.values["jax_compilation_cache_dir"]:
         return False
     # LAPACK is set up while lowering, so a program that calls it would crash if only loaded.
-    return "lapack_" not in (compiled.as_text() or "")
+    # A callback is Python's code, which no key covers.
+    return not re.search(r'custom_call_target="\w*(lapack_|callback)', compiled.as_text() or "")
 
 
 def _load(entry: Path, device: Device) -> Callable[..., Any]:
