@@ -20,7 +20,7 @@ import pytest
 
 import reljax
 from reljax._engine.execution.compiled import Compiled
-from reljax._engine.execution.pipeline import Pipeline
+from reljax._engine.execution.pipeline import Pipeline, Stopped
 from reljax._results import folders
 from reljax._results.stored import open_result
 from tests.support.studies import inspection, write_grid
@@ -78,9 +78,12 @@ def test_ctrl_c_is_heard_while_a_part_is_computed(command, tmp_path, monkeypatch
         time.sleep(0.3)
         _thread.interrupt_main()  # Like Ctrl-C on Windows, this wakes no thread that waits.
         deadline = time.monotonic() + 30
-        while not pipeline.is_stopped() and time.monotonic() < deadline:
-            time.sleep(0.01)
-        stopped.append(pipeline.is_stopped())
+        try:
+            while time.monotonic() < deadline:
+                pipeline.check()
+                time.sleep(0.01)
+        except Stopped:
+            stopped.append(True)
 
     stopped = []
     monkeypatch.setattr(Pipeline, "write_part", compute_until_stopped)

@@ -1,6 +1,6 @@
 """A physical plan made ready to run: any range of its rows, on any device, gives the same."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -19,10 +19,22 @@ from reljax._results.parts import write_part
 
 Advance = Callable[[int], None]
 """Told each time some rows are done."""
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
+"""Works as `map` does, perhaps on several threads."""
 
 
 class Stopped(Exception):
     """Ends the work on a part when the run is over."""
+
+
+def stopping(is_over: Callable[[], bool]) -> Callable[[], None]:
+    """A check for a pipeline, which raises once the run is over."""
+
+    def check() -> None:
+        if is_over():
+            raise Stopped
+
+    return check
 
 
 class Pipeline:
@@ -31,16 +43,12 @@ class Pipeline:
     def __init__(
         self,
         physical: PhysicalPlan,
-        is_stopped: Callable[[], bool] = lambda: False,
+        check: Callable[[], None] = lambda: None,
         advance: Advance = lambda rows: None,
     ) -> None:
-        def check() -> None:
-            if is_stopped():
-                raise Stopped
-
+        """`check` raises once the run is to stop."""
         # No stage refers back to the pipeline, so its compiled code is freed as the run ends.
-        self._check = check
-        self.physical, self.is_stopped, self.advance = physical, is_stopped, advance
+        self.physical, self.check, self.advance = physical, check, advance
         root = physical.root
         self.stage = stage_for(root.source if isinstance(root, Scan) else root, check)
         self.encoder = Selector(root) if isinstance(root, Scan) else Encoder(physical)
@@ -50,20 +58,19 @@ class Pipeline:
         with engine_settings():
             return self.stage.prepare(device)
 
-    def chunks(self, span: range, device: Device) -> Iterator[Chunk]:
+    def chunks(self, span: range, device: Device, mapper: Mapper = map) -> Iterator[Chunk]:
         """The result's rows at these positions."""
-        kept = self.physical.kept
-        return self.encoder(
-            self._computed(span if kept is None else kept[span.start : span.stop], device)
-        )
 
-    def _computed(self, rows: Rows, device: Device) -> Iterator[tuple[Rows, Computed]]:
-        for piece in chunks(rows, chunk_rows(self.physical.root, device)):
+        def compute(piece: Rows) -> tuple[Rows, Computed]:
             with engine_settings():
                 computed = self.stage(piece, device)
-            self._check()
+            self.check()
             self.advance(len(piece))
-            yield piece, computed
+            return piece, computed
+
+        kept = self.physical.kept
+        rows = span if kept is None else kept[span.start : span.stop]
+        return self.encoder(mapper(compute, chunks(rows, chunk_rows(self.physical.root, device))))
 
     def write_part(
         self,
@@ -72,6 +79,7 @@ class Pipeline:
         device: Device,
         before_naming: Callable[[], None],
         core: AbstractContextManager[Any] | None = None,
+        mapper: Mapper = map,
     ) -> Counts:
         """Compute and write one part. `core` is held for that, but not while the disk syncs."""
         manifest = self.physical.manifest
@@ -79,5 +87,5 @@ class Pipeline:
             folder.create(self.physical.file_name(number), before_naming) as stream,
             core or nullcontext(),
         ):
-            computed = self.chunks(manifest.span(number), device)
+            computed = self.chunks(manifest.span(number), device, mapper)
             return write_part(stream, manifest, self.encoder.schema, computed)

@@ -14,7 +14,7 @@ from distributed.comm import CommClosedError
 
 from reljax._base.errors import StudyError, warn
 from reljax._engine.execution.encoding import Counts
-from reljax._engine.execution.pipeline import Advance, Pipeline
+from reljax._engine.execution.pipeline import Advance, Pipeline, stopping
 from reljax._engine.planning.physical import PhysicalPlan
 from reljax._engine.xla.devices import choose_devices, describe
 from reljax._results.folders import Folder
@@ -39,7 +39,7 @@ class Assignment(WorkerPlugin):
 
     def setup(self, worker: Any) -> None:
         # Dask cannot cancel a task that has begun, and its part must not reach a later run.
-        self.pipeline = Pipeline(self.physical, is_stopped=lambda: self.name not in worker.plugins)
+        self.pipeline = Pipeline(self.physical, stopping(lambda: self.name not in worker.plugins))
 
 
 def _make_part(assignment_name: str, number: int, stale: list[str]) -> tuple[int, Counts, str]:

@@ -2,12 +2,14 @@
 
 import itertools
 import threading
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 from reljax._engine.execution.encoding import Chunk, Counts
-from reljax._engine.execution.pipeline import Advance, Pipeline
+from reljax._engine.execution.pipeline import Advance, Mapper, Pipeline, stopping
 from reljax._engine.planning.physical import PhysicalPlan
 from reljax._engine.xla.devices import Device, cores, describe
 from reljax._engine.xla.memory import host_bytes
@@ -52,17 +54,17 @@ class Machine:
                     folder.remove(stale[0])
                     del stale[0]
 
-        def write_one(number: int, device: Device) -> tuple[int, Counts]:
-            return number, pipeline.write_part(folder, number, device, clear, core)
+        def write_one(number: int, device: Device, mapper: Mapper) -> tuple[int, Counts]:
+            return number, pipeline.write_part(folder, number, device, clear, core, mapper)
 
-        return self._map(write_one, parts, concurrency + _SYNCING_THREADS)
+        return self._map(write_one, parts, concurrency, _SYNCING_THREADS)
 
     def collect(self, physical: PhysicalPlan) -> Generator[tuple[int, list[Chunk]], None, None]:
         """Compute every part in memory, and yield each one's number and chunks when it ends."""
         pipeline, concurrency = self._prepared(physical)
 
-        def compute(number: int, device: Device) -> tuple[int, list[Chunk]]:
-            return number, list(pipeline.chunks(physical.manifest.span(number), device))
+        def compute(number: int, device: Device, mapper: Mapper) -> tuple[int, list[Chunk]]:
+            return number, list(pipeline.chunks(physical.manifest.span(number), device, mapper))
 
         return self._map(compute, range(physical.manifest.parts), concurrency)
 
@@ -72,7 +74,7 @@ class Machine:
         Compiling is done in the calling thread, which receives Ctrl-C and reports a failure once.
         """
         self._stop.clear()
-        pipeline = Pipeline(physical, self._stop.is_set, self.advance)
+        pipeline = Pipeline(physical, stopping(self._stop.is_set), self.advance)
         memory = pipeline.prepare(self.devices[0]) if physical.manifest.rows else 0
         if self.devices[0].platform != "cpu":
             return pipeline, max(cores(), _THREADS_PER_GPU * len(self.devices))
@@ -80,15 +82,39 @@ class Machine:
         return pipeline, max(min(max(cores(), len(self.devices)), fitting), 1)
 
     def _map(
-        self, work: Callable[[int, Device], T], parts: Sequence[int], threads: int
+        self,
+        work: Callable[[int, Device, Mapper], T],
+        parts: Sequence[int],
+        concurrency: int,
+        extra_threads: int = 0,
     ) -> Generator[T, None, None]:
         """Call `work` for each part, on the devices in turn. Closing this stops running tasks."""
-        with ThreadPoolExecutor(threads, "reljax") as pool:
+        threads = concurrency + extra_threads
+        with (
+            ThreadPoolExecutor(concurrency, "reljax") as for_chunks,
+            ThreadPoolExecutor(threads, "reljax") as pool,
+        ):
+            # Where the parts are too few for the cores, these share each part's chunks.
+            share = -(-concurrency // max(len(parts), 1))
+            mapper: Any = partial(_in_order, for_chunks, share) if share > 1 else map
             tasks = zip(parts, itertools.cycle(self.devices))
             try:
-                yield from _as_completed((pool.submit(work, *task) for task in tasks), threads)
+                submissions = (pool.submit(work, *task, mapper) for task in tasks)
+                yield from _as_completed(submissions, threads)
             finally:
                 self._stop.set()
+
+
+def _in_order(
+    pool: ThreadPoolExecutor, ahead: int, function: Callable[[Any], T], items: Iterable[Any]
+) -> Iterator[T]:
+    """As `pool.map`, but it runs only `ahead` items ahead of its reader, which bounds memory."""
+    submissions = (pool.submit(function, item) for item in items)
+    running = deque(itertools.islice(submissions, ahead))
+    while running:
+        result = running.popleft().result()
+        running.extend(itertools.islice(submissions, 1))
+        yield result
 
 
 def _as_completed(submissions: Iterable[Future[T]], max_pending: int) -> Iterator[T]:

@@ -10,6 +10,7 @@ from importlib import metadata
 import numpy as np
 
 from reljax._analysis.reductions.selection import GROUP
+from reljax._base.cost import power_of_two
 from reljax._base.errors import StudyError
 from reljax._base.status import Flag
 from reljax._engine.planning.costs import chunk_rows, seconds_a_row
@@ -34,7 +35,9 @@ _MAX_PART_BYTES = 2**27
 _MAX_PART_ROWS = 2**20
 # A part is what an interruption can lose, and what a core or a worker takes on.
 _MAX_PART_SECONDS = 30
+# A small study is cut for the cores too, but not into files of a few rows.
 _MIN_PARTS = 16
+_MIN_PART_ROWS = 16
 # A part of a scan is held in memory, where a filter may pass every row.
 _MAX_RANKED_ROWS = 2**26
 _MAX_FILTERED_ROWS = 2**22
@@ -151,7 +154,8 @@ def _dimensions(plan: Plan) -> list[Dimension]:
 def _cut_into_parts(physical: PhysicalPlan) -> PhysicalPlan:
     """A part is a whole number of a CPU's chunks, on any device, so that any device can resume."""
     root, manifest = physical.root, physical.manifest
-    limits = [_MAX_PART_SECONDS / seconds_a_row(root), manifest.rows / _MIN_PARTS]
+    parts = power_of_two(_MIN_PARTS, manifest.rows / _MIN_PART_ROWS)
+    limits = [_MAX_PART_SECONDS / seconds_a_row(root), manifest.rows / parts]
     if isinstance(root, Scan):
         limits.append(_MAX_RANKED_ROWS if root.reducer.criteria.objectives else _MAX_FILTERED_ROWS)
     else:
