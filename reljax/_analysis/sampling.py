@@ -1,12 +1,13 @@
 """Drawing parameters: coordinates in the unit cube become values, by their quantiles."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtri
 
 from reljax._analysis.distributions import Distribution
 from reljax._base.cost import Cost
@@ -21,6 +22,11 @@ _QUANTILE_SECONDS = {"beta": 1e-5, "gamma": 1e-5, "inverse_gaussian": 3e-6}
 def coordinate(name: str, sample: str = "a") -> str:
     """The input that holds a drawn parameter's place in the unit cube."""
     return f"{name}__{sample}"
+
+
+def loading(name: str, position: int) -> str:
+    """The input that says how much of a fitted parameter's log comes from one normal score."""
+    return f"{name}__{position}"
 
 
 @dataclass(frozen=True)
@@ -78,3 +84,19 @@ def with_draws(function: RowFunction, sampler: Sampler) -> RowFunction:
         return Outcome(outcome.values, {**outcome.flags, **flags, **sampler.out_of_range(drawn)})
 
     return evaluate
+
+
+def with_fitted_draws(function: RowFunction, parameters: Sequence[Parameter]) -> RowFunction:
+    """Replace the inputs that are estimates by a draw, which is jointly normal in their logs."""
+
+    def evaluate(inputs: Values, wanted: frozenset[str]) -> Outcome:
+        scores = [ndtri(inputs[coordinate(p.name)]) for p in parameters]
+        drawn, flags = {}, {}
+        for k, p in enumerate(parameters):
+            shift = sum(inputs[loading(p.name, j)] * scores[j] for j in range(k + 1))
+            drawn[p.name] = inputs[p.name] * jnp.exp(shift)
+            flags[invalid(f"{p.name} must be {p.rule}")] = ~p.allows(drawn[p.name])
+        outcome = function({**inputs, **drawn}, wanted)
+        return Outcome(outcome.values, {**outcome.flags, **flags})
+
+    return evaluate if parameters else function

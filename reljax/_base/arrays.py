@@ -63,6 +63,12 @@ def floats(array: pa.Array) -> np.ndarray:
     return values
 
 
+def first_appearances(array: pa.Array) -> tuple[np.ndarray, pa.Array]:
+    """Each entry's position among the distinct ones, and those in the order that they appear."""
+    encoded = array.dictionary_encode(null_encoding="encode")
+    return floats(encoded.indices).astype(np.int64), encoded.dictionary
+
+
 def mask(array: pa.Array) -> np.ndarray:
     """A NumPy copy of booleans that hold no null."""
     if not len(array):

@@ -1,5 +1,6 @@
 """Rows of a result as aligned text: all of a small result, or those at an output's extremes."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ _MAX_CELL_WIDTH = 40
 _LINE_WIDTH = 100
 _GAP = "  "
 _DIGITS = 6
+_FIT_STATISTIC = re.compile(r"failures|suspensions|log_likelihood|\w+_log_sd")
 
 
 def row_lines(result: Result) -> list[str]:
@@ -45,6 +47,8 @@ def extreme_lines(result: Result, extremes: Mapping[tuple[str, str], int]) -> li
     manifest = result.manifest
     design = manifest.named("carried")[:_MAX_CARRIED_IN_DESIGN]
     design += manifest.named("option", "draw", "parameter", "variable", "label")
+    if "fit" in manifest.study:  # How good a fit is, is no part of a design.
+        design = [name for name in design if not _FIT_STATISTIC.fullmatch(name)]
     names = list(dict.fromkeys(["row", *design, *(output for output, _ in extremes)]))
     table = result.take(names, np.unique(list(extremes.values())))
     records = {record["row"]: record for record in table.to_pylist()}

@@ -197,7 +197,7 @@ def _selection_lines(manifest: Manifest) -> Iterator[str]:
 def _study_lines(stored: Result) -> list[str]:
     study = stored.manifest.study
     rows = [(f"option {name}", choice) for name, choice in study.get("options", {}).items()]
-    rows += [("points", study["points"])] if "points" in study else []
+    rows += [(key, study[key]) for key in ("fit", "points") if key in study]
     entries = study.get("parameters", {}) | study.get("derived", {})
     zeros = ", ".join(name for name, entry in entries.items() if entry == 0)
     rows += [(name, entry) for name, entry in entries.items() if entry != 0]

@@ -17,7 +17,7 @@ from reljax._markov.mission_time import warn_of_indirect_time
 from reljax._study import importance
 from reljax._study.columns import check_names, index_columns, result_columns, summary_columns
 from reljax._study.factors import Listed, Spaced
-from reljax._study.inputs import Formula, Inputs
+from reljax._study.inputs import COUNTS, Formula, Inputs
 from reljax._study.logical import Plan
 from reljax._study.ranges import check_ranges
 from reljax._study.requests import check_bounds, problem_names, read_problem, read_sensitivities
@@ -99,12 +99,14 @@ def plan_branch(
         problem=problem,
         sensitivities=sensitivities,
         distributions=inputs.of_kind(Distribution),
+        fitted=inputs.fit.parameters,
+        fit_columns=(*inputs.fit.columns,),
         sampling=study.sampling,
         summary=summary,
         sobol=sobol,
         selection=None,
         columns=columns,
-        integers=inputs.integers,
+        integers=inputs.integers.union(inputs.fit.shown.keys() & COUNTS),
         study={},
         files={},
         structure=structure,
@@ -154,6 +156,7 @@ def _summarised(
         name for name in sections.study.outputs or () if name in random - used - per_draw.keys()
     ]:
         warn(f"outputs: [summary] takes the place of the draws, and does not use {listing(unused)}")
+    random.difference_update(inputs.fit.parameters)  # beside a summary, they mean their estimates
     require_summarised("select", sections.criteria.names if sections.criteria else (), random)
     if not problem:
         return None
@@ -179,7 +182,7 @@ def _sensitivities(
 ) -> Sensitivities | None:
     if not (section := sections.study.sensitivity):
         return None
-    drawn = drawn_names(inputs, variant, {}) if summary else set()
+    drawn = drawn_names(inputs, variant, {}) - {*inputs.fit.parameters} if summary else set()
     if summary:
         written = [name for name in written if not shares_in(summary, name)] or written
         require_summarised(

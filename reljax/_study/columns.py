@@ -30,7 +30,7 @@ def result_columns(
     for name in {*inputs.names, *derived}.intersection(labels):
         raise StudyError(f"'{name}' cannot be a parameter or derived: the result needs that name")
     return (
-        *([Column("draw", "draw")] if inputs.of_kind(Distribution) else []),
+        *([Column("draw", "draw")] if inputs.drawn else []),
         *(Column(name, "parameter") for name in _varying(inputs)),
         *(Column(name, "variable") for name in inputs.variables),
         *(Column(name, "label") for name in labels),
@@ -44,9 +44,11 @@ def summary_columns(
     inputs: Inputs, summary: Summary, sensitivities: Sensitivities | None
 ) -> tuple[Column, ...]:
     """The columns of a result with a row for each design, in place of its draws."""
-    drawn = inputs.of_kind(Distribution).keys()
+    # A fitted parameter's column holds its estimate.
+    drawn, fitted = inputs.drawn, inputs.fit.parameters
     every = result_columns(inputs, summary.statistics, summary.derived, sensitivities)
-    kept = (c for c in every if c.role != "draw" and not inputs.roots([c.name]) & drawn)
+    fixed = (c for c in every if c.name in fitted or not inputs.roots([c.name]) & drawn)
+    kept = (column for column in fixed if column.role != "draw")
     return *kept, Column(INVALID_DRAWS, "count")
 
 
@@ -77,7 +79,8 @@ def _varying(inputs: Inputs) -> list[str]:
         if fixed.issuperset(formulas[name].names):
             fixed.add(name)
     fixed |= inputs.unlisted
-    return [name for name in (*inputs.headers, *inputs.entries) if name not in fixed]
+    names = (*inputs.headers, *inputs.fit.shown, *inputs.entries)
+    return [name for name in names if name not in fixed]
 
 
 def framed(inputs: Inputs, columns: Sequence[Column]) -> tuple[Column, ...]:

@@ -25,6 +25,40 @@ from reljax._tables import Table
 Entry = float | Listed | Spaced | Expression | Distribution
 Formula = Expression | Distribution
 
+COUNTS = ("failures", "suspensions")
+"""The columns of [fit] that are the same under every law."""
+
+
+@dataclass(frozen=True)
+class FitColumns:
+    """What [fit] adds to each row of the table."""
+
+    parameters: tuple[str, ...] = ()
+    shown: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """The parameters' estimates, and the other columns that the result gets."""
+    loadings: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """With [sampling], the Cholesky factor of the covariance of the parameters' logarithms."""
+
+    @classmethod
+    def shared(cls, fits: Sequence["FitColumns"]) -> "FitColumns":
+        """The names of them all, with NaN for what depends on the law."""
+
+        def blank(columns: Iterable[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+            every = (item for each in columns for item in each.items())
+            return {n: x if n in COUNTS else np.full_like(x, np.nan) for n, x in every}
+
+        parameters = tuple(dict.fromkeys(name for fit in fits for name in fit.parameters))
+        return cls(parameters, blank(f.shown for f in fits), blank(f.loadings for f in fits))
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        return {**self.shown, **self.loadings}
+
+    @property
+    def statistics(self) -> set[str]:
+        """The columns that describe the fit, and are no parameters."""
+        return self.shown.keys() - self.parameters
+
 
 @dataclass
 class Inputs:
@@ -49,6 +83,8 @@ class Inputs:
     """The model's whole-number parameters."""
     presets: dict[str, Any] = field(default_factory=dict)
     """Those of `entries` that come from the model's section or file."""
+    fit: FitColumns = field(default_factory=FitColumns)
+    """For the whole table. `columns` has these too."""
 
     @property
     def unlisted(self) -> set[str]:
@@ -60,7 +96,12 @@ class Inputs:
 
     @property
     def given(self) -> list[str]:
-        return [*self.headers, *self.entries, *self.variables]
+        return [*self.headers, *self.fit.shown, *self.entries, *self.variables]
+
+    @property
+    def drawn(self) -> set[str]:
+        """The parameters that [sampling] draws."""
+        return {*self.of_kind(Distribution), *(self.fit.parameters if self.fit.loadings else ())}
 
     @property
     def names(self) -> list[str]:
@@ -88,6 +129,10 @@ class Inputs:
         """A copy for some rows of the whole table, or with None for all."""
         columns = {name: x if rows is None else x[rows] for name, x in self.columns.items()}
         return replace(self, rows=rows, columns=columns)
+
+    def with_fit(self, fit: FitColumns | None) -> "Inputs":
+        """A copy for the whole table, with the estimates under one law."""
+        return replace(self, fit=fit, columns=self.columns | fit.columns) if fit else self
 
     def place(self, row: int, name: str) -> str:
         """Where an entry of `columns` is in the table, for a message."""
@@ -197,6 +242,7 @@ def bind(
     for name, header in inputs.headers.items():
         is_integer = name in parameters and parameters[name].integer
         inputs.columns[name] = snapped(numbers[header], np) if is_integer else numbers[header]
+    inputs.columns |= inputs.fit.columns
 
 
 def for_variant(
@@ -249,7 +295,7 @@ def _settings(inputs: Inputs) -> Iterator[tuple[str, str]]:
 
 
 def _match_columns(inputs: Inputs, table: Table, needed: set[str], results: Iterable[str]) -> None:
-    inputs.headers = match_headers(table, needed, {*inputs.variables, *results})
+    inputs.headers = match_headers(table, needed, {*inputs.variables, *inputs.fit.shown, *results})
     for name in inputs.entries:
         if name in inputs.headers:
             raise StudyError(

@@ -56,11 +56,15 @@ class Plan:
     branches: "Branches | None" = None
     """Where options vary, the plans that compute the rows. This one then only describes them."""
     fault: Flag | None = None
-    """Of a branch whose options make no sense together, the flag of every row."""
+    """Of a branch with options that make no sense together or with no fit, every row's flag."""
     events: tuple[str, ...] = ()
     """With [importance]: each has a row for every design and draw."""
     budgets: Budgets | None = None
     """The totals that the table's rows share. `problem` then has only a row's own constraints."""
+    fitted: tuple[str, ...] = ()
+    """The parameters that [fit] estimates."""
+    fit_columns: tuple[str, ...] = ()
+    """All that it adds to `points`. Where options vary, only the branches have their values."""
 
     @property
     def fingerprint(self) -> str:
@@ -75,6 +79,21 @@ class Plan:
     def swept(self) -> list[str]:
         """The names that the table and the axes give."""
         return [name for factor in self.designs for name in factor.names]
+
+    @property
+    def fitted_draws(self) -> tuple[str, ...]:
+        """The parameters that are drawn around their estimates."""
+        return self.fitted if self.sampling else ()
+
+    @property
+    def drawn(self) -> tuple[str, ...]:
+        """The parameters that have a coordinate in each draw."""
+        return *self.fitted_draws, *self.distributions
+
+    @property
+    def redrawn(self) -> tuple[str, ...]:
+        """The swept names whose columns hold a draw, and not the table's value."""
+        return () if self.summary else self.fitted_draws
 
     def named(self, *roles: Role) -> list[str]:
         return [column.name for column in self.columns if column.role in roles]

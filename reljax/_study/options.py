@@ -47,10 +47,15 @@ class Varying:
     def names(self) -> tuple[str, ...]:
         return *self.headers, *self.axes
 
+    @property
+    def is_split(self) -> bool:
+        """Whether the table's rows go to branches by their codes."""
+        return bool(self.headers) or len(self.table_choices) > 1
+
     def __iter__(self) -> Iterator[tuple[dict[str, Any], np.ndarray | None]]:
         """Each combination that some row has, with the table's rows that have it; None for all."""
         for code, choices in enumerate(self.table_choices):
-            rows = np.flatnonzero(self.table_codes == code) if self.headers else None
+            rows = np.flatnonzero(self.table_codes == code) if self.is_split else None
             for levels in itertools.product(*self.axes.values()):
                 yield choices | dict(zip(self.axes, levels, strict=True)), rows
 

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 from reljax._base.errors import StudyError, located
 from reljax._base.expressions import Expression
@@ -19,6 +19,7 @@ from reljax._study.budgets import read_budgets, with_budgets
 from reljax._study.columns import framed
 from reljax._study.inputs import (
     Entry,
+    FitColumns,
     Formula,
     Inputs,
     bind,
@@ -35,6 +36,9 @@ from reljax._study.sections import Sections
 from reljax._study.selection import Selection, read_groups
 from reljax._study.variants import Chosen, Variants
 from reljax._tables import Table, read_table
+
+if TYPE_CHECKING:
+    from reljax._study.fit import Fit
 
 
 def resolve(
@@ -55,14 +59,22 @@ def _resolve(study: Study, plugins: Sequence[str | Path]) -> Plan:
     of_a_row, budgets = read_budgets(study)
     sections = Sections.read(of_a_row)
     varying, table, table_files = variants.axes, None, Files(files.folder)
+    fit = _read_fit(study, variants, table_files)
     if study.points is not None:
-        table = read_table(study.points, table_files, _likely_headers(sections, variants))
+        likely = _likely_headers(sections, variants).union(fit.by if fit else ())
+        table = read_table(study.points, table_files, likely)
+    elif fit:
+        table = fit.grouped.labels
+    if table:
         named = {*study.parameters, *(study.optimize.over if study.optimize else ())}
         varying = with_table(varying, table, variants.choosable, variants.given, named)
     chosen = variants.choose(varying, partial(sections.offered, table=table))
+    if fit and table:
+        varying, chosen = fit.applied(table, varying, chosen)
     inputs, branches = _branches(sections, chosen, varying, table)
 
-    plan = _joined(inputs, varying, chosen, branches) if varying.names else branches[0].plan
+    is_branched = varying.names or any(each.fault for each in chosen)
+    plan = _joined(inputs, varying, chosen, branches) if is_branched else branches[0].plan
     plan = with_budgets(plan, inputs, budgets) if budgets else plan
     columns = framed(inputs, [*(Column(name, "option") for name in varying.names), *plan.columns])
     headers = zip((c.name for c in columns if c.role == "carried"), inputs.carried, strict=True)
@@ -71,13 +83,21 @@ def _resolve(study: Study, plugins: Sequence[str | Path]) -> Plan:
         name=study._path.stem if study._path else variants.model.name,
         columns=columns,
         carried={name: table.carried(header) for name, header in headers} if table else {},
-        study=_recorded(study, variants, varying, [*branches.values()]),
+        study=_recorded(study, variants, varying, [*branches.values()], fit),
         files=dict(sorted((files.digests | table_files.digests | _model_digest(chosen)).items())),
     )
     if not (study.select and sections.criteria):
         return plan
     keys = read_groups(study.select.by, inputs, plan.carried, varying, plan.axes)
     return plan.map(partial(replace, selection=Selection(sections.criteria, keys)))
+
+
+def _read_fit(study: Study, variants: Variants, files: Files) -> "Fit | None":
+    if not study.fit:
+        return None
+    from reljax._study.fit import Fit  # only such a study needs the estimators
+
+    return Fit.read(study, variants, files)
 
 
 def _likely_headers(sections: Sections, variants: Variants) -> set[str]:
@@ -102,7 +122,8 @@ def _branches(
     study, variants = sections.study, {k: c.variant for k, c in enumerate(chosen) if c.variant}
     entries = read_entries(study.parameters, variants.values())
     variables = tuple(study.optimize.over if study.optimize else ())
-    inputs = Inputs(entries, variables, table, varying)
+    fits = FitColumns.shared([each.fit for each in chosen if each.fit])
+    inputs = Inputs(entries, variables, table, varying, fit=fits)
     uses = {k: sections.input_uses(variant) for k, variant in variants.items()}
     results = {k: sections.results(variant) for k, variant in variants.items()}
     every_result = set().union(*results.values())
@@ -113,7 +134,8 @@ def _branches(
 
     everything, branches = every_result.union(*needed.values()), {}
     for k, variant in variants.items():
-        own = for_variant(inputs, variant, chosen[k].options, chosen[k].rows, uses[k])
+        fitted = inputs.with_fit(chosen[k].fit)
+        own = for_variant(fitted, variant, chosen[k].options, chosen[k].rows, uses[k])
         foreign = everything - needed[k] - results[k]
         branches[k] = plan_branch(sections, own, variant, chosen[k].structure, foreign)
     return inputs, branches
@@ -131,10 +153,10 @@ def _joined(
         raise StudyError("[importance] has a row for each event, so a 'count' cannot vary with it")
 
     def plan_of(k: int) -> Plan:
+        fault = invalid(chosen[k].fault) if chosen[k].fault else None
         if k in branches:
-            return branches[k].plan
-        points = inputs.at_rows(chosen[k].rows).points
-        return replace(valid[0], points=points, fault=invalid(chosen[k].fault))
+            return replace(branches[k].plan, fault=fault)
+        return replace(valid[0], points=inputs.at_rows(chosen[k].rows).points, fault=fault)
 
     columns = dict.fromkeys(column for plan in valid for column in plan.columns)
     axes = {name: len(levels) for name, levels in varying.axes.items()}
@@ -144,6 +166,8 @@ def _joined(
         points=inputs.points,
         columns=tuple(sorted(columns, key=lambda column: get_args(Role).index(column.role))),
         integers=frozenset().union(*(plan.integers for plan in valid)),
+        fitted=inputs.fit.parameters,
+        fit_columns=(*inputs.fit.columns,),
         branches=Branches(plans, varying.columns, axes, varying.table_codes),
     )
 
@@ -156,7 +180,11 @@ def _model_digest(chosen: Sequence[Chosen]) -> dict[str, str]:
 
 
 def _recorded(
-    study: Study, variants: Variants, varying: Varying, branches: Sequence[Branch]
+    study: Study,
+    variants: Variants,
+    varying: Varying,
+    branches: Sequence[Branch],
+    fit: "Fit | None",
 ) -> dict[str, Any]:
     """The study with its defaults filled in, as the footer records it."""
 
@@ -176,6 +204,7 @@ def _recorded(
     recorded = {
         "model": variants.model.name,
         "outputs": None if plan.summary else union(branch.outputs for branch in branches),
+        "fit": fit and fit.describe(),
         "points": study.points,
         "options": {name: choice for name, choice in options.items() if name in variants.choosable},
         **{name: choice for name, choice in options.items() if name not in variants.choosable},

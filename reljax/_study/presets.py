@@ -36,7 +36,7 @@ def apply_presets(
         entries = {**candidates, **inputs.entries}
         return dependencies(named, {n: e for n, e in entries.items() if isinstance(e, Formula)})
 
-    overridden = {*inputs.entries, *inputs.variables}
+    overridden = {*inputs.entries, *inputs.variables, *inputs.fit.shown}
     if inputs.table and presets:
         overridden.update(
             match_headers(inputs.table, needed(presets), {*inputs.variables, *results})

@@ -63,7 +63,7 @@ def known_values(inputs: Inputs) -> dict[str, Known]:
         head = axis.length if isinstance(axis, Listed) else min(axis.length, _MAX_OF_AN_AXIS)
         ends = [*axis.levels(0, head), *axis.levels(axis.length - 1, axis.length)]
         known[name] = in_study(name, np.concatenate(ends))
-    return known | {name: in_table(name) for name in inputs.columns}
+    return known | {name: in_table(name) for name in inputs.headers}
 
 
 def evaluate(inputs: Inputs, expression: Expression, roots: dict[str, Any]) -> np.ndarray:

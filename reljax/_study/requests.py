@@ -101,12 +101,15 @@ def read_sensitivities(
     whole += [name for v in variables if v.integer for name in _bound_names(v)]
     integers = dependencies([*whole, *inputs.choices], inputs.of_kind(Expression))
     not_numbers = {*inputs.of_kind(Expression), *inputs.variables, *integers}
+    not_numbers |= inputs.fit.statistics
     with located("sensitivity.to"):
         numbered = [name for name in inputs.given if name not in not_numbers]
         to = among("parameter", section.to or numbered, [*inputs.names, *foreign])
         for name in to:
             if name in integers:
                 raise StudyError(f"'{name}' sets a whole number, so it has no derivative")
+            if name in inputs.fit.statistics:
+                raise StudyError(f"'{name}' describes the fit, and is no parameter")
             if name in inputs.variables:
                 raise StudyError(f"'{name}' is optimised, so it belongs in 'of'")
         if not to:

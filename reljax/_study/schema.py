@@ -120,10 +120,16 @@ class Importance(Section):
     of: str = "unavailability"
 
 
+class Fit(Section):
+    records: Any
+    slot: str | None = None
+    by: Many[str] = []
+
+
 class Study(Section):
     """What to compute: the keys of a study file, as keyword arguments.
 
-    From Python, `model` may be a model itself, `points` a DataFrame and an axis any sequence.
+    From Python, `model` may be a model itself, a table a DataFrame and an axis any sequence.
     """
 
     # A model may bring a section of its own, such as [chain].
@@ -142,6 +148,7 @@ class Study(Section):
     summary: dict[str, Any] | None = None
     select: Select | None = None
     importance: Importance | None = None
+    fit: Fit | None = None
 
     _path: Path | None = PrivateAttr(None)
 

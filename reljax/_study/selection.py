@@ -13,7 +13,7 @@ from reljax._base import arrays
 from reljax._base.errors import StudyError, located
 from reljax._base.expressions import parse_inequality
 from reljax._study.factors import Factor
-from reljax._study.inputs import Inputs
+from reljax._study.inputs import COUNTS, Inputs
 from reljax._study.options import Varying
 from reljax._study.requests import among
 from reljax._study.schema import Study, check_limit
@@ -89,7 +89,8 @@ def read_groups(
     options, stride = varying.columns, math.prod(map(len, varying.axes.values()))
     dimensions: list[Mapping[str, Any]] = []
     if table := inputs.table:
-        numbers = {name: arrays.nullable(column) for name, column in inputs.columns.items()}
+        of_table = (name for name in inputs.columns if name in (*inputs.headers, *COUNTS))
+        numbers = {name: arrays.nullable(inputs.columns[name]) for name in of_table}
         branches = arrays.numbers(varying.table_codes * stride)
         dimensions.append(
             {**carried, **numbers, **{n: options[n].take(branches) for n in varying.headers}}

@@ -4,7 +4,6 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, cast
 
-from reljax._analysis.distributions import Distribution
 from reljax._analysis.summary import INVALID_DRAWS, Statistic, Summary
 from reljax._base.dependencies import dependencies
 from reljax._base.errors import StudyError, listing, located, unknown, warn
@@ -27,7 +26,7 @@ def read_statistics(study: Study) -> dict[str, Statistic]:
     if not study.summary:
         raise StudyError(f"summary: name at least one of {_EXAMPLES}")
     if not study.sampling:
-        raise StudyError("[summary] needs [sampling], and a parameter with a distribution")
+        raise StudyError("[summary] needs [sampling], and a parameter with a distribution or [fit]")
     if study.sobol:
         raise StudyError("[summary] and [sobol] give different rows: use a study for each")
     if study.sampling.count > MAX_DRAWS:
@@ -78,7 +77,7 @@ def read_summary(
 
 def drawn_names(inputs: Inputs, variant: Variant, derived: Mapping[str, Expression]) -> set[str]:
     """The parameters and outputs that may differ from draw to draw."""
-    sources = {*inputs.of_kind(Distribution), *(output.name for output in variant.outputs)}
+    sources = {*inputs.drawn, *(output.name for output in variant.outputs)}
     formulas = {**inputs.of_kind(Formula), **derived}
     return sources | {name for name in formulas if dependencies([name], formulas) & sources}
 

@@ -22,7 +22,7 @@ _MAX_CHECKED = 2 * 10**7
 def check_sampling(study: Study, inputs: Inputs, variant: Variant) -> None:
     distributions: dict[str, Distribution] = inputs.of_kind(Distribution)
     if not distributions:
-        if study.sampling or study.sobol:
+        if (study.sampling or study.sobol) and not study.fit:
             section = "sobol" if study.sobol else "sampling"
             raise StudyError(f"[{section}] needs a parameter with a distribution")
         return

@@ -13,6 +13,7 @@ from reljax._core.declaration import Variant
 from reljax._core.model import Model
 from reljax._results.manifest import plain
 from reljax._study.importance import with_importance
+from reljax._study.inputs import FitColumns
 from reljax._study.options import Varying, read_axes
 from reljax._study.registry import linked, program_digest
 from reljax._study.schema import Study
@@ -27,11 +28,12 @@ class Chosen(NamedTuple):
     variant: Variant | None
     """None if the options make no sense together."""
     fault: str = ""
-    """Why they do not."""
+    """Why they do not, or why these rows have no estimates."""
     digest: str | None = None
     """Of the user's own code, if the variant runs any."""
     structure: str | None = None
     """Otherwise, all that decides what it computes."""
+    fit: FitColumns | None = None
 
 
 class Variants:

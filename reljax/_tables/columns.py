@@ -43,6 +43,10 @@ class Column:
         text = arrays.strings([as_text(cell).encode(errors="replace") for cell in cells])
         return cls(pa.chunked_array([text]), np.array([_stored(cell) for cell in cells]))
 
+    def take(self, rows: np.ndarray) -> "Column":
+        stored = None if self.stored is None else self.stored[rows]
+        return Column(self.cells.take(arrays.numbers(rows)), stored)
+
     def typed_blocks(self) -> Iterator[tuple[int, pa.Array]]:
         """The cells held as text, the others left empty, in blocks, each with its first row."""
         if self.cells.type not in (pa.string(), pa.large_string()):

@@ -1,13 +1,14 @@
 """A table that has been read, and its columns as numbers, as text or as they were typed."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from reljax._base import arrays
 from reljax._base.errors import StudyError, unknown
 from reljax._base.text import excerpt
 from reljax._tables.columns import UNCALCULATED, Column, is_error
@@ -35,6 +36,8 @@ class Table:
 
     @property
     def rows(self) -> int:
+        if self.row_numbers is not None:
+            return len(self.row_numbers)
         return len(next(iter(self.columns.values())).cells)
 
     @property
@@ -110,6 +113,25 @@ class Table:
             errors = np.flatnonzero([is_error(cell) for cell in cells])
             self._refuse({header: errors}, _Decimal("."))
         return cells
+
+    def words(self, header: str) -> tuple[np.ndarray, list[str]]:
+        """A column of few distinct texts: each row's position among them, and those texts."""
+        cells = self.carried(header)
+        if pa.types.is_nested(cells.type):
+            cells = Column.mixed(cells.to_pylist()).cells.combine_chunks()
+        codes, distinct = arrays.first_appearances(cells)
+        texts = Column(pa.chunked_array([distinct])).texts()
+        positions: dict[str, int] = {}
+        if self.columns[header].stored is not None and any(map(is_error, texts)):
+            self.text(header)  # which says where
+        merged = np.array([positions.setdefault(text, len(positions)) for text in texts])
+        return merged[codes], [*positions]
+
+    def take(self, rows: np.ndarray, headers: Iterable[str]) -> "Table":
+        """Some rows of some columns. Messages still give the rows' places in the whole table."""
+        numbers = rows if self.row_numbers is None else self.row_numbers[rows]
+        columns = {header: self.columns[header].take(rows) for header in headers}
+        return replace(self, columns=columns, row_numbers=numbers)
 
     def carried(self, header: str) -> pa.Array:
         """A column as it goes into the result."""

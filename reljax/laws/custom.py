@@ -66,15 +66,20 @@ class Custom(Distribution):
         edge = jnp.full_like(levels, math.log(MAX_TIME))
         return cls(function, values, tuple(bisect(is_past, -edge, edge, _HALVINGS)))
 
-    def tails(self, time: Array, log_time: Array) -> Tails:
-        # The formula is kept from the times at which it may overflow.
-        underflows = log_time > self.log_times[-1]
-        time = jnp.where(underflows, jnp.exp(self.log_times[_MEDIAN_LEVEL]), time)
+    def hazard(self, time: Array) -> tuple[Array, Array]:
+        """The cumulative hazard, and its derivative in log time."""
         hazard, derivative = jax.jvp(
             lambda t: _hazard(self.function, self.values, t), [time], [time]
         )
         # A survival above 1, or one that rises, must not pass for an answer.
-        hazard = jnp.where((hazard < -_ROUNDING) | (derivative < -_ROUNDING), jnp.nan, hazard)
+        is_wrong = (hazard < -_ROUNDING) | (derivative < -_ROUNDING)
+        return jnp.where(is_wrong, jnp.nan, hazard), derivative
+
+    def tails(self, time: Array, log_time: Array) -> Tails:
+        # The formula is kept from the times at which it may overflow.
+        underflows = log_time > self.log_times[-1]
+        time = jnp.where(underflows, jnp.exp(self.log_times[_MEDIAN_LEVEL]), time)
+        hazard, derivative = self.hazard(time)
         sf = jnp.where(underflows, 0.0, jnp.exp(-hazard))
         return Tails(
             jnp.where(underflows, 1.0, one_minus_exp(hazard)),

@@ -145,7 +145,7 @@ def _draws(node: KernelNode) -> Factor | None:
 def _identity(node: KernelNode) -> str | None:
     """With the program, all that decides what a kernel computes; None for a user's own code."""
     plan = node.plan
-    formulas = plan.expressions, plan.distributions, plan.derived
+    formulas = plan.expressions, plan.distributions, plan.fitted_draws, plan.derived
     analyses = (
         plan.problem,
         plan.sensitivities,

@@ -39,6 +39,7 @@ class Layout:
         self.problems = math.prod(lengths)
         self._combination, *self._digits = digits(lengths)
         self._levels = [axis.levels(0, axis.length)[0] for axis in plan.axes]
+        self._own_columns = _own_columns(plan, self.combinations)
 
     def axes(self, problems: np.ndarray) -> dict[str, np.ndarray]:
         every = zip(self.plan.axes, self._digits, self._levels, strict=True)
@@ -47,7 +48,10 @@ class Layout:
     def inputs(self, problems: np.ndarray, assets: np.ndarray) -> dict[str, np.ndarray]:
         points = self.plan.points
         table = zip(points.names, points.columns, strict=True) if points else ()
-        return {name: column[assets] for name, column in table} | self.axes(problems)
+        found = {name: column[assets] for name, column in table} | self.axes(problems)
+        for name, columns in self._own_columns.items():
+            found[name] = columns[self._combination.positions(problems), assets]
+        return found
 
     def branches(self, problems: np.ndarray, assets: np.ndarray) -> np.ndarray:
         if not self.plan.branches:
@@ -72,6 +76,20 @@ class Layout:
                     known[name] = formulas[name].evaluate(known)
                 found[at] = formula.evaluate(known)
         return found
+
+
+def _own_columns(plan: Plan, combinations: int) -> dict[str, np.ndarray]:
+    """The columns of [fit] that only the branches have, by combination of the option axes and by row."""
+    if not (plan.branches and plan.fit_columns):
+        return {}
+    codes = plan.branches.table_codes
+    found = {name: np.empty((combinations, len(codes))) for name in plan.fit_columns}
+    for k, branch in enumerate(plan.branches.plans):
+        assert branch.points is not None
+        own = dict(zip(branch.points.names, branch.points.columns, strict=True))
+        for name, columns in found.items():
+            columns[k % combinations, codes == k // combinations] = own[name]
+    return found
 
 
 class GivenInputs:

@@ -14,11 +14,12 @@ from jax import Array
 from reljax._analysis.formulas import row_function
 from reljax._analysis.reductions.sobol.accuracy import ErrorBounds
 from reljax._analysis.reductions.sobol.trial import trials
-from reljax._analysis.sampling import Sampler, with_draws
+from reljax._analysis.sampling import Sampler, with_draws, with_fitted_draws
 from reljax._analysis.sensitivity import with_cancellation_flag, with_sensitivities
 from reljax._analysis.summary import draws_a_tile, with_summary
 from reljax._base.dependencies import dependencies
 from reljax._base.status import OK, Flag, Status, inaccurate, invalid
+from reljax._core.declaration import Parameter
 from reljax._core.row import Flags, RowFunction, Values, raised
 from reljax._engine.execution.hoisted import with_hoisted_outputs
 from reljax._engine.planning.costs import kernel_cost, model_cost
@@ -49,9 +50,12 @@ def _evaluation(node: Evaluate) -> Traced:
         # The mean times are checked where they are computed: in the hoisted kernel, or by draw.
         numerators = {} if node.hoisted or plan.summary else _numerators(plan)
         function = with_sensitivities(function, request, kernel_cost(node), numerators)
-    parameters = [name for name in plan.named("parameter") if name not in plan.swept] + plan.named(
-        "count"
-    )
+    if plan.redrawn:  # outside the sensitivities, which are then by the values drawn
+        function = with_fitted_draws(function, _fitted(plan))
+    given = {*plan.swept}.difference(plan.redrawn)
+    parameters = [
+        name for name in plan.named("parameter") + plan.named("count") if name not in given
+    ]
     results = [*plan.named("variable", "output", "derived"), *(request.groups if request else ())]
     criteria = plan.selection.criteria if plan.selection else None
 
@@ -89,7 +93,7 @@ def _study_function(plan: Plan) -> RowFunction:
     function = row_function(plan.variant, plan.expressions, plan.derived)
     if (summary := plan.summary) and plan.sampling:
         draw = row_function(plan.variant, plan.expressions, plan.derived | summary.operands)
-        draw = with_draws(draw, _sampler(plan))
+        draw = with_fitted_draws(with_draws(draw, _sampler(plan)), _fitted(plan))
         cost = model_cost(plan, summary.statistics)
         numerators = _numerators(plan)
         if plan.sensitivities and numerators and not plan.problem:  # flags would steer a search
@@ -112,6 +116,11 @@ def _numerators(plan: Plan) -> dict[str, str]:
 def _sampler(plan: Plan) -> Sampler:
     declared = {parameter.name: parameter for parameter in plan.variant.parameters}
     return Sampler(plan.distributions, declared, row_function(plan.variant, plan.expressions, {}))
+
+
+def _fitted(plan: Plan) -> list[Parameter]:
+    declared = {parameter.name: parameter for parameter in plan.variant.parameters}
+    return [declared[name] for name in plan.fitted_draws]
 
 
 def _unexplained_nans(plan: Plan, values: Values, flags: Flags) -> Flags:

@@ -136,7 +136,7 @@ class Unnest:
 
 @dataclass(frozen=True)
 class Invalid:
-    """Rows whose options make no sense together. Nothing is computed for them."""
+    """Rows whose options make no sense together, or that have no fit. Nothing is computed."""
 
     plan: Plan = field(repr=False, compare=False)
     rows: int
@@ -225,7 +225,7 @@ def _factors(plan: Plan, samples: str) -> tuple[Factor, ...]:
     """The designs, and then the draws, with a coordinate for each drawn parameter and sample."""
     if not (plan.sampling and samples):
         return plan.designs
-    names = tuple(coordinate(name, sample) for sample in samples for name in plan.distributions)
+    names = tuple(coordinate(name, sample) for sample in samples for name in plan.drawn)
     return *plan.designs, Draws(names, plan.sampling)
 
 

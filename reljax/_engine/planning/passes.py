@@ -85,12 +85,7 @@ def hoist(node: Node) -> Node:
     derived output uses. A kernel over the other axes alone then computes those outputs and their
     gradients, which become inputs of the kernel that does the rest.
     """
-    if (
-        not isinstance(node, Evaluate)
-        or node.gathered
-        or node.plan.problem
-        or node.plan.distributions
-    ):
+    if not isinstance(node, Evaluate) or node.gathered or node.plan.problem or node.plan.drawn:
         return node
     plan, outputs = node.plan, node.plan.needed_outputs
     worthwhile = max(_MIN_HOISTED_SECONDS, _MIN_HOISTED_SHARE * _seconds(plan, outputs))

@@ -134,10 +134,13 @@ def with_kept_rows(
 
 
 def _dimensions(plan: Plan) -> list[Dimension]:
-    dimensions = [
-        Dimension("points" if factor is plan.points else "axis", [*factor.names], factor.length)
-        for factor in plan.designs
-    ]
+    dimensions = [Dimension("axis", [*axis.names], axis.length) for axis in plan.axes]
+    if plan.points:
+        # Of a fit's columns only the estimates are inputs, and only if nothing else changes them.
+        changed = plan.redrawn or (plan.branches and plan.branches.axes)
+        others = {*plan.fit_columns}.difference(() if changed else plan.fitted)
+        names = [name for name in plan.points.names if name not in others]
+        dimensions.insert(0, Dimension("points", names, plan.points.length))
     if plan.branches:
         options = (Dimension("axis", [name], length) for name, length in plan.branches.axes.items())
         dimensions[bool(plan.points) : bool(plan.points)] = options
@@ -145,7 +148,7 @@ def _dimensions(plan: Plan) -> list[Dimension]:
         dimensions.append(Dimension("output", ["output"], len(plan.sobol)))
         dimensions.append(Dimension("parameter", ["parameter"], len(plan.distributions)))
     elif plan.sampling and not plan.summary:
-        dimensions.append(Dimension("draws", [*plan.distributions], plan.sampling.count))
+        dimensions.append(Dimension("draws", [*plan.drawn], plan.sampling.count))
     if plan.events:
         dimensions.append(Dimension("component", ["component"], len(plan.events)))
     return dimensions

@@ -32,11 +32,17 @@ MAX_POWER = 10.0
 
 @jax.jit
 def gamma_tails(a: Array, x: Array, log_x: Array) -> Tails:
-    """P(a, x) and Q(a, x) for a scalar shape, with the density of ln x.
+    """P(a, x) and Q(a, x) for a scalar shape, with the density of ln x."""
+    is_upper, ratio = gamma_tail_ratio(a, x, log_x)
+    return from_one_tail(is_upper, a * log_x - x - log_gamma(a), ratio)
 
-    The nearer tail over that density is the integral of exp(a u - x (e^u - 1)) from u = 0 to one
-    infinity. The integrand is between a half Gaussian and an exponential, so one Gauss rule serves
-    every shape, where a series would need 8 sqrt(a) terms. Only a small x takes the series.
+
+def gamma_tail_ratio(a: Array, x: Array, log_x: Array) -> tuple[Array, Array]:
+    """Whether the nearer tail is the upper one, and that tail over the density of ln x.
+
+    The ratio is the integral of exp(a u - x (e^u - 1)) from u = 0 to one infinity. The integrand is
+    between a half Gaussian and an exponential, so one Gauss rule serves every shape, where a series
+    would need 8 sqrt(a) terms. Only a small x takes the series.
     """
     is_upper = x > jnp.maximum(a, 1.0)
     by_series = ~is_upper & (x < _SERIES_BELOW)
@@ -53,8 +59,7 @@ def gamma_tails(a: Array, x: Array, log_x: Array) -> Tails:
         a * u - x[None] * jnp.expm1(u),
     )
     factors = jnp.where(by_series[None], 1.0, weights * jnp.abs(limit)[None])
-    ratio = jnp.sum(factors * jnp.exp(log_terms), axis=0)
-    return from_one_tail(is_upper, a * log_x - x - log_gamma(a), ratio)
+    return is_upper, jnp.sum(factors * jnp.exp(log_terms), axis=0)
 
 
 @jax.custom_jvp

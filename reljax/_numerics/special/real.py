@@ -93,6 +93,12 @@ def log_gamma(a: Array) -> Array:
     return (a - 0.5) * log(z) - z + series - log(factors / _ROOT_TWO_PI)
 
 
+def stirling_remainder(a: Array) -> Array:
+    """ln Γ(a) - (a ln a - a), without the cancellation of those terms at a large a."""
+    series = polynomial(_STIRLING, 1 / (a * a)) / a + math.log(_ROOT_TWO_PI) - log(a) / 2
+    return jnp.where(a > 10, series, log_gamma(a) - a * log(a) + a)
+
+
 @jax.custom_jvp
 @jax.jit
 def mills_ratio(z: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Estimating a law from records of failures and survivors, by maximum likelihood."""
