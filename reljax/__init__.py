@@ -8,6 +8,7 @@ from reljax._version import __version__
 
 if TYPE_CHECKING:
     from reljax._api.evaluation import eval
+    from reljax._api.fitting import fit
     from reljax._api.running import run
     from reljax._api.starter import new
     from reljax._base.status import Status, inaccurate, invalid
@@ -30,6 +31,7 @@ __all__ = [
     "__version__",
     "eval",
     "export",
+    "fit",
     "inaccurate",
     "invalid",
     "model",
@@ -48,6 +50,7 @@ _HOMES = {
     "Study": "_study.schema",
     "eval": "_api.evaluation",
     "export": "_report.exports",
+    "fit": "_api.fitting",
     "inaccurate": "_base.status",
     "invalid": "_base.status",
     "model": "_core.model",

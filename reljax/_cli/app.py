@@ -99,6 +99,44 @@ def evaluate(
 
 
 @app.command()
+def fit(
+    records: Annotated[
+        str, typer.Argument(metavar="RECORDS", help="A table with the columns time and event.")
+    ],
+    by: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Fit each value of this column apart. Repeatable."),
+    ] = None,
+    law: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Only this law. Repeat it for several."),
+    ] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Draw the probability plot in this .png or .svg file."),
+    ] = None,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=HEADER", help="The like of 'time=Age (h)'. Repeatable."),
+    ] = None,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="A workbook's sheet.")] = None,
+    decimal: Annotated[
+        str | None,
+        typer.Option(metavar="MARK", help="'.' or ',', where the file does not show it."),
+    ] = None,
+    encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The like of cp1251, where it is misjudged.")
+    ] = None,
+) -> None:
+    """Fit laws to records of failures and survivors, and rank them."""
+    with _without_collecting():
+        from reljax._cli.fit import print_fits
+
+    source = {"path": records, "sheet": sheet, "decimal": decimal, "encoding": encoding}
+    print_fits(source, column or [], by or [], law or [], plot)
+
+
+@app.command()
 def new(model: Annotated[str, typer.Argument(metavar="MODEL")], plugins: Plugins = None) -> None:
     """Print a commented study that runs."""
     from reljax._api import starter

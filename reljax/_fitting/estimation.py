@@ -73,11 +73,10 @@ class Estimates:
             return hazard, np.linalg.norm(gradient / hazard[:, None] @ self.factor[group], axis=1)
 
 
-def estimate(law: Law, records: Records, likelihood: Likelihood | None = None) -> Estimates:
-    """`likelihood` is that of the records, which several laws can share."""
+def estimate(law: Law, records: Records) -> Estimates:
     coordinates, size = coordinates_of(law), len(law.parameters)
     with _on_the_cpu():
-        likelihood = likelihood or Likelihood(records)
+        likelihood = Likelihood(records)
         hopeless = {
             NO_FAILURE: records.failures == 0,
             AGE_ZERO: not coordinates.allows_age_zero

@@ -48,6 +48,7 @@ class Grouped(NamedTuple):
     records: Records
     labels: Table
     """A row for each group, in order of first appearance, with the columns that name it."""
+    time_header: str
 
 
 def read_records(source: Any, by: Sequence[str], files: Files, key: str) -> Grouped:
@@ -73,7 +74,7 @@ def read_records(source: Any, by: Sequence[str], files: Files, key: str) -> Grou
     records = Records(len(firsts), group, time, failed, entry, last_sound, count)
     named = {name: header for name, header in table.named.items() if header in grouping}
     labels = replace(table, source=replace(table.source, columns=named)).take(firsts, grouping)
-    return Grouped(records if count.all() else records.take(count > 0), labels)
+    return Grouped(records if count.all() else records.take(count > 0), labels, headers["time"])
 
 
 def group_headers(table: Table, by: Sequence[str]) -> list[str]:

@@ -68,7 +68,7 @@ class LifetimeSlot(Slot):
 
     def choose(self, written: Any, files: Files) -> Causes:
         if not isinstance(written, Mapping):
-            return ((self.name, _continuous(written)),)
+            return ((self.name, continuous_law(written)),)
         if not written:
             raise StudyError("the table of causes is empty")
         if len(written) > MAX_CAUSES:
@@ -84,7 +84,7 @@ class LifetimeSlot(Slot):
                     "Latin letters, digits and single underscores between them"
                 )
             with located(str(cause)):
-                causes.append((f"{self.name}_{cause}", _continuous(name)))
+                causes.append((f"{self.name}_{cause}", continuous_law(name)))
         names = [p.name for p in self.parameters(tuple(causes))]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise StudyError(f"two causes bring {listing(sorted(repeated))}. Rename one")
@@ -112,7 +112,7 @@ def is_exponential(*choices: Causes) -> bool:
     return all(len(choice) == 1 and choice[0][1].bind is Exponential for choice in choices)
 
 
-def _continuous(written: Any) -> Law:
+def continuous_law(written: Any) -> Law:
     if isinstance(written, str) and written.strip().lower() == FIXED.name:
         raise StudyError(f"'fixed' is for repairs only. Choose from: {listing(LAWS)}")
     return _named(written, LAWS)

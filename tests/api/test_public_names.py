@@ -11,7 +11,7 @@ import reljax
 
 PUBLIC = {
     "reljax": "Outcome Output Parameter Status Study StudyError StudyWarning __version__ eval "
-    "export inaccurate invalid model new plot run show",
+    "export fit inaccurate invalid model new plot run show",
     "reljax.laws": "Law law",
     "reljax.models": "age_replacement competing_failures critical_failure markov "
     "periodic_inspection spares switch_control system time_reserve voting_group",
@@ -19,6 +19,7 @@ PUBLIC = {
 ARGUMENTS = {
     "eval": "model outputs values",
     "export": "folder out overwrite",
+    "fit": "records by law plot",
     "inaccurate": "cause",
     "invalid": "cause",
     "model": "parameters outputs options accuracy cost",
@@ -52,7 +53,7 @@ def test_a_function_keeps_its_arguments(name):
     assert set(arguments) <= set(re.findall(r"\w+", function.__doc__))
 
 
-@pytest.mark.parametrize("name", ["run", "eval", "new", "show", "plot", "export"])
+@pytest.mark.parametrize("name", ["run", "eval", "new", "show", "plot", "export", "fit"])
 def test_a_function_documents_each_argument_with_an_example(name):
     text = inspect.getdoc(getattr(reljax, name))
     assert re.findall(r"^    \**([a-z]+): ", text, re.MULTILINE) == ARGUMENTS[name].split()

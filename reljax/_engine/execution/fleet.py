@@ -79,7 +79,7 @@ class Layout:
 
 
 def _own_columns(plan: Plan, combinations: int) -> dict[str, np.ndarray]:
-    """The columns of [fit] that only the branches have, by combination of the option axes and by row."""
+    """The columns of [fit], which only branches have, by combination of option axes and by row."""
     if not (plan.branches and plan.fit_columns):
         return {}
     codes = plan.branches.table_codes

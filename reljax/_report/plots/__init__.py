@@ -70,7 +70,7 @@ def plot(
         raise StudyError("there is nothing to draw: [select] kept no row")
     if isinstance(stored, InMemory):
         stored = replace(stored, table=stored.table.sort_by("row"))
-    path = None if out is None else _checked(Path(out).expanduser())
+    path = None if out is None else checked_path(out)
     selection = Selection(stored, read_conditions(stored, where))
     request = choose(selection, Request(kind, x, [y] if isinstance(y, str) else [*(y or ())], by))
     with rc_context(canvas.STYLE):
@@ -82,9 +82,16 @@ def plot(
 
 
 def plot_tree(root: Branch, out: Path) -> None:
-    path = _checked(out.expanduser())
+    path = checked_path(out)
     with rc_context(canvas.STYLE):
         _save(tree.draw(root), path)
+
+
+def plot_fits(title: str, age: str, laws: Sequence[str], panels: Sequence[Any], path: Path) -> None:
+    from reljax._report.plots import probability  # SciPy is slow to import
+
+    with rc_context(canvas.STYLE):
+        _save(probability.draw(title, age, laws, panels), path)
 
 
 def _save(picture: Figure, path: Path) -> None:
@@ -95,8 +102,9 @@ def _save(picture: Figure, path: Path) -> None:
         raise StudyError(f"cannot write {path}: {error.strerror or error}") from None
 
 
-def _checked(path: Path) -> Path:
+def checked_path(written: str | Path, key: str = "out") -> Path:
+    path = Path(written).expanduser()
     if path.suffix.lower() not in _METADATA:
-        raise StudyError(f"out: '{path}' must end in .png or .svg")
+        raise StudyError(f"{key}: '{path}' must end in .png or .svg")
     require_outside_results(path)
     return path
