@@ -124,12 +124,12 @@ def discontinuity_flags(
 
 def _long_run_problems(chain: Chain, wanted: frozenset[str]) -> Iterator[Problem]:
     if wanted & _LONG_RUN or _named_rewards(chain, "", wanted):
-        yield _steady_state(chain, wanted)
+        yield steady_state(chain, wanted)
     if "mttf" in wanted and chain.initial in chain.up:
         yield _mean_time_to_failure(chain)
 
 
-def _steady_state(chain: Chain, wanted: frozenset[str]) -> Problem:
+def steady_state(chain: Chain, wanted: frozenset[str]) -> Problem:
     named, rewards = _named_rewards(chain, "", wanted), _up_and_down(chain)
     if wanted & {"failure_frequency", *_MEAN_TIMES}:
         rewards[FAILURES] = chain.failures(chain.transitions)

@@ -1,12 +1,16 @@
 """Derivative rules that automatic differentiation does not find by itself."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+
+from reljax._numerics.addition import total
 
 T = TypeVar("T")
 
@@ -64,6 +68,46 @@ def via_forward_mode(function: Callable[..., T]) -> Callable[..., T]:
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def via_reverse_mode(function: Callable[..., T]) -> Callable[..., T]:
+    """The opposite of `via_forward_mode`: a reverse pass for each of a few scalar results."""
+    return with_jacobian(function, partial(gradients, function))
+
+
+def with_jacobian(
+    function: Callable[..., T], find: Callable[[list[int], Sequence[Array]], tuple[T, Any]]
+) -> Callable[..., T]:
+    """Differentiate a function of scalars by a Jacobian that is worked out beforehand.
+
+    `find` gets the positions of the perturbed arguments, and all the arguments. It returns the
+    value, and the same tree with a tuple of partial derivatives for each leaf.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[T, T]:
+        perturbed = perturbed_positions(tangents)
+        value, jacobian = find(perturbed, primals)
+
+        def change(_: Array, partials: Sequence[Array]) -> Any:
+            return total(x * tangents[i] for x, i in zip(partials, perturbed, strict=True))
+
+        return value, jax.tree.map(change, value, jacobian)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def gradients(
+    function: Callable[..., T], perturbed: Sequence[int], point: Sequence[Array]
+) -> tuple[T, Any]:
+    """A `find` for `with_jacobian`, by reverse mode."""
+    restricted = of_perturbed(perturbed, function, point)
+    value, pull_back = jax.vjp(restricted, *(point[i] for i in perturbed))
+    leaves, tree = jax.tree.flatten(value)
+    # Traced once, but called apart, so that the compiler can drop a pass that nothing needs.
+    gradient = jax.jit(lambda weights: pull_back(jax.tree.unflatten(tree, weights)))
+    return value, jax.tree.unflatten(tree, [gradient(list(unit)) for unit in np.eye(len(leaves))])
 
 
 @jax.custom_jvp

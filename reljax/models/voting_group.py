@@ -1,7 +1,7 @@
 """Identical channels under a periodic proof test (IEC 61508-6), as a chain with tests."""
 
-from collections.abc import Iterator
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from functools import lru_cache, partial
 from itertools import product
 from math import comb
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from reljax._base.expressions import parse
 from reljax._core.declaration import Choice, Output, Parameter, Variant
 from reljax._core.model import Model
 from reljax._core.row import Outcome, Values
+from reljax._markov import quick_repairs
 from reljax._markov.chain import Chain, Test, Transition
 from reljax._markov.instantaneous import with_instantaneous_transitions
 from reljax._markov.variant import chain_cost
@@ -43,11 +44,14 @@ OUTPUTS = (
     Output("availability", "long-run share of time up", complement="pfd_avg"),
     Output("pfh", "long-run rate of the group's failures"),
 )
+REPAIR_TIMES = "restore_time", "repair_time"
 IN_THE_CHAIN = {
     "pfd_avg": "unavailability",
     "availability": "availability",
     "pfh": "failure_frequency",
 }
+# With more channels, the straight-line code of `quick_repairs` takes too long to compile.
+_MAX_UNROLLED = 4
 
 
 class Group(NamedTuple):
@@ -112,14 +116,20 @@ def _build(channels: int, required: int) -> Variant:
         raise StudyError(f"options.required is {required}, above options.channels, {channels}")
     chain = group_chain(channels, required)
 
-    def evaluate(values: Values, wanted: frozenset[str]) -> Outcome:
+    def evaluate(method: Callable[..., Outcome], values: Values, wanted: frozenset[str]) -> Outcome:
         asked = frozenset(IN_THE_CHAIN[name] for name in wanted)
-        found, flags = with_instantaneous_transitions(
-            chain, ("restore_time", "repair_time"), values, asked
-        )
+        found, flags = method(chain, REPAIR_TIMES, values, asked)
         return Outcome({name: found[IN_THE_CHAIN[name]] for name in wanted}, flags)
 
-    return Variant(PARAMETERS, OUTPUTS, evaluate, 1e-9, lambda wanted: chain_cost(chain, wanted))
+    fast = partial(evaluate, quick_repairs.measure) if channels <= _MAX_UNROLLED else None
+    return Variant(
+        PARAMETERS,
+        OUTPUTS,
+        partial(evaluate, with_instantaneous_transitions),
+        accuracy=1e-9,
+        cost=partial(chain_cost, chain),
+        fast_path=lambda *_: fast,
+    )
 
 
 voting_group = Model(
