@@ -274,8 +274,8 @@ class Variant:
     cost: Callable[[frozenset[str]], Cost] = lambda wanted: Cost()
     conditions: tuple[Condition, ...] = ()
     """Checked before any work where one value is at fault. `evaluate` flags the other rows."""
-    fast_path: Callable[[frozenset[str], bool], RowFunction | None] = lambda *_: None
-    """A quicker `evaluate` for these outputs, with or without derivatives, if there is one.
+    fast_path: Callable[[frozenset[str]], RowFunction | None] = lambda wanted: None
+    """A quicker `evaluate` for these outputs, if there is one.
 
     It flags as inaccurate the rows that it cannot do, and the engine falls back on `evaluate`.
     """

@@ -146,7 +146,7 @@ def model(
                 result = function(**arguments, **({"wanted": wanted} if takes_wanted else {}))
                 return _as_outcome(function.__name__, result, wanted)
 
-            def fast_path(wanted: frozenset[str], _: bool) -> RowFunction | None:
+            def fast_path(wanted: frozenset[str]) -> RowFunction | None:
                 """Only an output that needs an optional parameter is costly enough to have one."""
                 is_costly = any(output.needs for output in outputs if output.name in wanted)
                 if not (has_fast_path and is_costly):

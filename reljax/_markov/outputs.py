@@ -13,6 +13,7 @@ from jax import Array, lax
 from reljax._base.status import inaccurate
 from reljax._core.declaration import Output
 from reljax._core.row import Flags, Outcome, Values
+from reljax._markov import transient
 from reljax._markov.chain import Chain, Reward
 from reljax._markov.expressions import Means, scalar
 from reljax._markov.long_run import Problem
@@ -124,12 +125,12 @@ def discontinuity_flags(
 
 def _long_run_problems(chain: Chain, wanted: frozenset[str]) -> Iterator[Problem]:
     if wanted & _LONG_RUN or _named_rewards(chain, "", wanted):
-        yield steady_state(chain, wanted)
+        yield _steady_state(chain, wanted)
     if "mttf" in wanted and chain.initial in chain.up:
         yield _mean_time_to_failure(chain)
 
 
-def steady_state(chain: Chain, wanted: frozenset[str]) -> Problem:
+def _steady_state(chain: Chain, wanted: frozenset[str]) -> Problem:
     named, rewards = _named_rewards(chain, "", wanted), _up_and_down(chain)
     if wanted & {"failure_frequency", *_MEAN_TIMES}:
         rewards[FAILURES] = chain.failures(chain.transitions)
@@ -184,17 +185,26 @@ def _transient(chain: Chain, values: Values, wanted: frozenset[str], solvers: So
     until |= {} if wanted.isdisjoint(interval) else _up_and_down(chain)
     if not at and not until:
         return {}
-    now, means = solvers.transient(chain, at, until, values)
-    totals = {name: mean * values["time"] for name, mean in means.items()}
-    return now | totals | _normalised(*point, now) | _normalised(*interval, means)
+
+    def outputs(now: Means, means: Means) -> Means:
+        found = now | means | _normalised(*point, now) | _normalised(*interval, means)
+        return {name: value for name, value in found.items() if name in wanted}
+
+    found = solvers.transient(transient.Problem(chain, at, until, outputs), values)
+    return {name: x * values["time"] if name in until else x for name, x in found.items()}
 
 
 def _reliability(chain: Chain, values: Values, wanted: frozenset[str], solvers: Solvers) -> Means:
     """The point availability of the chain in which failure is absorbing."""
     if wanted.isdisjoint(("reliability", "unreliability")):
         return {}
-    now, _ = solvers.transient(chain.absorbing, _up_and_down(chain.absorbing), {}, values)
-    return _normalised("reliability", "unreliability", now)
+
+    def outputs(now: Means, _: Means) -> Means:
+        found = _normalised("reliability", "unreliability", now)
+        return {name: value for name, value in found.items() if name in wanted}
+
+    stopped = chain.absorbing
+    return solvers.transient(transient.Problem(stopped, _up_and_down(stopped), {}, outputs), values)
 
 
 def _up_and_down(chain: Chain) -> dict[str, Reward]:

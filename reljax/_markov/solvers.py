@@ -13,7 +13,7 @@ from jax import Array
 from reljax._core.row import Values
 from reljax._markov import discontinuity, long_run, transient
 from reljax._markov.chain import Chain
-from reljax._markov.expressions import Means, Rewards
+from reljax._markov.expressions import Means
 
 
 class Solvers(NamedTuple):
@@ -21,20 +21,20 @@ class Solvers(NamedTuple):
 
     long_run: Callable[[long_run.Problem, Values], tuple[Means, Array]]
     is_discontinuous: Callable[[Chain, Values], Array]
-    transient: Callable[[Chain, Rewards, Rewards, Values], tuple[Means, Means]]
+    transient: Callable[[transient.Problem, Values], Means]
 
 
 GENERAL = Solvers(long_run.solve, discontinuity.is_discontinuous, transient.solve)
 
 
-def fast_solvers(chain: Chain, needs_time: bool, differentiated: bool) -> Solvers | None:
-    """The fast path for this chain and this kind of work, if there is one."""
+def fast_solvers(chain: Chain, needs_time: bool) -> Solvers | None:
+    """The fast path for this chain, if there is one."""
     fast = Solvers(long_run.solve_fast, _is_discontinuous_unless_unrolled, transient.solve_sparse)
     if not needs_time:
         return fast if long_run.is_unrolled(chain) else None
     if chain.is_large:
         return None if chain.test else fast
-    if transient.has_series(chain) and not differentiated:
+    if transient.has_series(chain):
         return fast._replace(transient=transient.solve_by_series)
     return None
 

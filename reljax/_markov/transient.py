@@ -1,14 +1,15 @@
 """Expected rewards at the time t, and their time averages until then.
 
-    at t: p(t) r,    until t: (1 / t) ∫ p(s) r ds over [0, t],    p(s) = p(0) exp(Q s)
+at t: p(t) r,    until t: (1 / t) ∫ p(s) r ds over [0, t],    p(s) = p(0) exp(Q s)
 
-Each function takes the rewards wanted `at` the time and `until` it, and returns both sets of means.
 """
 
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from reljax._core.row import Values
 from reljax._markov import periodic
@@ -25,13 +26,31 @@ from reljax._markov.expressions import (
 from reljax._numerics.addition import total
 from reljax._numerics.ctmc import resolvent, uniformization, unrolled
 from reljax._numerics.ctmc.directions import in_forward_mode
+from reljax._numerics.derivatives import by_forward_passes, by_reverse_passes, with_jacobian
+
+# How far the two series may differ in a gradient, as a share of it.
+_AGREEMENT = 1e-10
+# The gradient by the time dies out as the chain settles, and any method leaves rounding errors of
+# about this much in its elasticity.
+_SETTLED = 1e-13
 
 
-def solve(
-    chain: Chain, at: Rewards, until: Rewards, values: Values, may_square: bool = True
-) -> tuple[Means, Means]:
+class Problem(NamedTuple):
+    """A chain, the rewards wanted `at` the time and `until` it, and the outputs that they give."""
+
+    chain: Chain
+    at: Rewards
+    until: Rewards
+    outputs: Callable[[Means, Means], Means]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*self.chain.names, "time")))
+
+
+def solve(problem: Problem, values: Values, may_square: bool = True) -> Means:
     """By squaring or uniformization. Without `may_square`, NaN where squaring would be used."""
-    names = tuple(dict.fromkeys((*chain.names, "time")))
+    (chain, at, until, outputs), names = problem, problem.names
 
     def at_point(*point: Array) -> tuple[Means, Means]:
         values = dict(zip(names, point, strict=True))
@@ -44,12 +63,12 @@ def solve(
             )
         return expected_rewards(at, distribution, values), dict(zip(until, means, strict=True))
 
-    return in_forward_mode(at_point, chain.size)(*(values[name] for name in names))
+    return outputs(*in_forward_mode(at_point, chain.size)(*(values[name] for name in names)))
 
 
-def solve_sparse(chain: Chain, at: Rewards, until: Rewards, values: Values) -> tuple[Means, Means]:
+def solve_sparse(problem: Problem, values: Values) -> Means:
     """`solve`, but a large chain gives NaN rather than hold a dense matrix."""
-    return solve(chain, at, until, values, may_square=not chain.is_large)
+    return solve(problem, values, may_square=not problem.chain.is_large)
 
 
 def has_series(chain: Chain) -> bool:
@@ -58,10 +77,44 @@ def has_series(chain: Chain) -> bool:
     return not chain.test and all(map(unrolled.can_unroll_resolvent, graphs))
 
 
-def solve_by_series(
-    chain: Chain, at: Rewards, until: Rewards, values: Values
-) -> tuple[Means, Means]:
-    """By the Chebyshev series, with NaN where it is inaccurate. Its derivatives are not checked."""
+def solve_by_series(problem: Problem, values: Values) -> Means:
+    """By the Chebyshev series, with NaN for each value or derivative that is inaccurate."""
+    checked = with_jacobian(partial(_series, problem, 0), partial(_checked_gradients, problem))
+    return checked(*(values[name] for name in problem.names))
+
+
+def _checked_gradients(
+    problem: Problem, perturbed: list[int], point: Sequence[Array]
+) -> tuple[Means, Any]:
+    """A gradient must come out the same from both series, which share no error."""
+    in_rates = {name for rate in problem.chain.rates for name in rate.names}
+    # The series has a reverse pass that is quicker than a forward one, and some rewards are pairs.
+    few_inputs = 4 * len(perturbed) < len(problem.at) + len(problem.until)
+    find = by_forward_passes if few_inputs else by_reverse_passes
+    both = lax.map(
+        lambda choice: find(partial(_series, problem, choice), perturbed, point),
+        jnp.arange(len(resolvent.SHIFTS)),
+    )
+    found = {name: pair[0] for name, pair in both[0].items()}
+
+    def checked(value: Array, position: int, pair: Array) -> Array:
+        name, x, (first, second) = problem.names[position], point[position], pair
+        allowed = _AGREEMENT * jnp.abs(first)
+        if name == "time":
+            allowed += jnp.where(x > 0, _SETTLED * jnp.abs(value) / x, 0.0)
+        agree = jnp.abs(first - second) <= allowed
+        if name in in_rates:
+            agree &= first != 0  # both may be what is left of terms that cancel
+        return jnp.where(agree, first, jnp.nan)
+
+    return found, {
+        name: tuple(map(partial(checked, value), perturbed, both[1][name]))
+        for name, value in found.items()
+    }
+
+
+def _series(problem: Problem, choice: Array | int, *point: Array) -> Means:
+    (chain, at, until, outputs), values = problem, dict(zip(problem.names, point, strict=True))
 
     def terms(reward: Reward, distribution: list[Array]) -> list[Array]:
         # The error estimate must see where rewards cancel. Probabilities cannot.
@@ -71,11 +124,13 @@ def solve_by_series(
     def named(rewards: Rewards, means: list[Array]) -> Means:
         # Rounding must not lift a probability over 1.
         return {
-            name: jnp.minimum(mean, 1.0) if reward.is_indicator else mean
+            name: mean - lax.stop_gradient(jnp.maximum(mean - 1, 0.0))
+            if reward.is_indicator
+            else mean
             for (name, reward), mean in zip(rewards.items(), means, strict=True)
         }
 
     rates = [scalar(rate, values) for rate in chain.rates]
-    functions = ([partial(terms, reward) for reward in some.values()] for some in (at, until))
-    now, means = resolvent.by_series(chain.graph, rates, values["time"], *functions)
-    return named(at, now), named(until, means)
+    now, means = ([partial(terms, reward) for reward in some.values()] for some in (at, until))
+    found = resolvent.by_series(chain.graph, rates, values["time"], now, means, choice)
+    return outputs(named(at, found[0]), named(until, found[1]))

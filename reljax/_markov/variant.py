@@ -67,8 +67,8 @@ def chain_variant(
         discontinuous = discontinuity_flags(chain, values, wanted, solvers)
         return Outcome(found, {**flags, **discontinuous, **_range_flags(chain, checks, values)})
 
-    def fast_path(wanted: frozenset[str], differentiated: bool) -> RowFunction | None:
-        solvers = fast_solvers(chain, needs_time(chain, wanted), differentiated)
+    def fast_path(wanted: frozenset[str]) -> RowFunction | None:
+        solvers = fast_solvers(chain, needs_time(chain, wanted))
         return partial(evaluate, solvers) if solvers else None
 
     return Variant(

@@ -6,8 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from reljax._numerics.addition import total
@@ -72,7 +71,7 @@ def via_forward_mode(function: Callable[..., T]) -> Callable[..., T]:
 
 def via_reverse_mode(function: Callable[..., T]) -> Callable[..., T]:
     """The opposite of `via_forward_mode`: a reverse pass for each of a few scalar results."""
-    return with_jacobian(function, partial(gradients, function))
+    return with_jacobian(function, partial(by_reverse_passes, function))
 
 
 def with_jacobian(
@@ -98,16 +97,28 @@ def with_jacobian(
     return wrapped
 
 
-def gradients(
+def by_reverse_passes(
     function: Callable[..., T], perturbed: Sequence[int], point: Sequence[Array]
 ) -> tuple[T, Any]:
-    """A `find` for `with_jacobian`, by reverse mode."""
+    """A `find` for `with_jacobian`, which takes the results in turn. They must be scalars."""
     restricted = of_perturbed(perturbed, function, point)
     value, pull_back = jax.vjp(restricted, *(point[i] for i in perturbed))
     leaves, tree = jax.tree.flatten(value)
-    # Traced once, but called apart, so that the compiler can drop a pass that nothing needs.
-    gradient = jax.jit(lambda weights: pull_back(jax.tree.unflatten(tree, weights)))
-    return value, jax.tree.unflatten(tree, [gradient(list(unit)) for unit in np.eye(len(leaves))])
+    if len(leaves) == 1:
+        return value, jax.tree.unflatten(tree, [pull_back(jax.tree.map(jnp.ones_like, value))])
+    columns = lax.map(lambda unit: pull_back(jax.tree.unflatten(tree, unit)), jnp.eye(len(leaves)))
+    return value, jax.tree.unflatten(tree, zip(*columns, strict=True))
+
+
+def by_forward_passes(
+    function: Callable[..., T], perturbed: Sequence[int], point: Sequence[Array]
+) -> tuple[T, Any]:
+    """A `find` for `with_jacobian`, which takes the perturbed arguments in turn."""
+    restricted, variables = of_perturbed(perturbed, function, point), [point[i] for i in perturbed]
+    values, rows = lax.map(
+        lambda direction: jax.jvp(restricted, variables, list(direction)), jnp.eye(len(perturbed))
+    )
+    return jax.tree.map(lambda copies: copies[0], values), jax.tree.map(tuple, rows)
 
 
 @jax.custom_jvp

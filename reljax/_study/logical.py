@@ -118,7 +118,7 @@ class Plan:
     def fast_path(self) -> RowFunction | None:
         """The model's quicker function for what this plan needs, if it has one."""
         wanted = frozenset(output.name for output in self.needed_outputs)
-        return self.variant.fast_path(wanted, self.sensitivities is not None)
+        return self.variant.fast_path(wanted)
 
     def map(self, change: Callable[["Plan"], "Plan"]) -> "Plan":
         """The plan with a change made to it and to each of its branches."""

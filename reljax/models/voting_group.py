@@ -128,7 +128,7 @@ def _build(channels: int, required: int) -> Variant:
         partial(evaluate, with_instantaneous_transitions),
         accuracy=1e-9,
         cost=partial(chain_cost, chain),
-        fast_path=lambda *_: fast,
+        fast_path=lambda wanted: fast,
     )
 
 

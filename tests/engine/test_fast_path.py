@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from reljax._engine.execution.compiled import Compiled
-from reljax._engine.planning.nodes import Evaluate, WithFallback
+from reljax._engine.planning.nodes import WithFallback
 from reljax._engine.planning.physical import lower
 from reljax._engine.runner import run_in_memory
 from reljax._study.plan import resolve
@@ -54,15 +54,31 @@ def test_rows_in_time_fall_back_one_by_one_and_keep_their_own_status(quick_engin
     assert np.isnan(fast["reliability"]).tolist() == [False, False, True, False, True]
 
 
-def test_derivatives_in_time_never_take_the_fast_path():
+def test_derivatives_in_time_fall_back_where_they_are_lost_though_the_value_is_not(quick_engine):
+    # After 60 times as long as it takes to leave, the first state's rate hardly matters.
+    moves = [["new", "up", "c"], ["up", "down", "a"], ["down", "up", 3]]
     study = {
         "model": "markov",
-        "chain": UNIT,
-        "outputs": ["reliability"],
-        "parameters": {"a": 1, "b": 2, "time": [1, 2]},
+        "chain": {"initial": "new", "down": "down", "transitions": moves},
+        "outputs": ["point_unavailability"],
+        "parameters": {"a": 1, "c": 2, "time": [1, 30]},
+        "sensitivity": {"to": ["a", "c", "time"], "kinds": ["gradient"]},
     }
-    assert isinstance(lower(resolve(study)).root, WithFallback)
-    assert isinstance(lower(resolve(study | {"sensitivity": {}})).root, Evaluate)
+    physical = lower(resolve(study))
+    fast = Compiled(physical.root.fast)(range(2), jax.devices("cpu")[0])
+    assert [fast.flags[code].status.name for code in fast.codes] == ["ok", "inaccurate"]
+    assert not np.isnan(fast.columns["point_unavailability"]).any()
+
+    def down(a, c, time):
+        settling, leaving = (1 - jax.numpy.exp(-rate * time) for rate in (a + 3, c))
+        return a / (a + 3) * (c * settling - (a + 3) * leaving) / (c - a - 3)
+
+    table, _ = run_in_memory(physical, "cpu")
+    assert table["status"].to_pylist() == ["ok", "ok"]
+    for k, name in enumerate(("a", "c", "time")):
+        right = [jax.grad(down, k)(1.0, 2.0, time) for time in (1.0, 30.0)]
+        found = table[f"gradient__point_unavailability__{name}"]
+        np.testing.assert_allclose(found, right, rtol=1e-11, atol=1e-15)
 
 
 def test_rewards_that_cancel_or_leave_the_range_fall_back(quick_engine):

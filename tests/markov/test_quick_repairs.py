@@ -28,7 +28,7 @@ def fast(channels, required, outputs=OUTPUTS):
     """The fast path as a function of a design, with NaN for a row that it rejects."""
 
     def solve(design):
-        found, flags = _build(channels, required).fast_path(outputs, False)(design, outputs)
+        found, flags = _build(channels, required).fast_path(outputs)(design, outputs)
         rejected = raised(flags, Status.inaccurate)
         return {name: jax.numpy.where(rejected, np.nan, x) for name, x in found.items()}
 

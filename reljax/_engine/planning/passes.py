@@ -111,8 +111,8 @@ def _with_fallback(node: Evaluate) -> Evaluate | WithFallback:
     if node.plan.problem or node.plan.summary or not node.plan.fast_path:
         return node
     # Transient outputs often need the full kernel. It is compiled at once, so that a later run with
-    # other values finds it in the cache.
-    eager = any(output.needs for output in node.plan.needed_outputs)
+    # other values finds it in the cache. With sensitivities that would double a long wait.
+    eager = any(output.needs for output in node.plan.needed_outputs) and not node.plan.sensitivities
     return WithFallback(replace(node, fast=True), replace(node, gathered=True), eager)
 
 

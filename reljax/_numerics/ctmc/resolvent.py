@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,8 +26,9 @@ from reljax._numerics.ctmc.unrolled import resolvent
 RewardTerms = Callable[[list[Array]], list[Array]]
 """Maps a vector over the states to the terms of an expected reward. The terms may cancel."""
 
-# The h at which the coefficients fall to rounding error soonest.
-_SHIFT = 1 / 28
+SHIFTS = 1 / 28, 1 / 31
+"""The h at which the coefficients fall to rounding error soonest, and another almost as good."""
+
 _PAIRS_OF_TERMS = 22
 # Chebyshev points from which the coefficients are computed.
 _SAMPLES_PER_TERM = 8
@@ -44,12 +46,14 @@ def by_series(
     span: Array,
     at_end: Sequence[RewardTerms],
     until: Sequence[RewardTerms],
+    choice: Array | int = 0,
 ) -> tuple[list[Array], list[Array]]:
     """The expected rewards `at_end` of `span`, and the time averages of those `until` then.
 
-    A result whose estimated error is above the tolerance is NaN.
+    A result whose estimated error is above the tolerance is NaN. `choice` is the position of h in
+    `SHIFTS`.
     """
-    scaled_rates = [weight * (span * _SHIFT) for weight in weights]
+    scaled_rates = [weight * (span * jnp.array(SHIFTS)[choice]) for weight in weights]
     apply_resolvent, rewards = resolvent(graph, scaled_rates), [*at_end, *until]
     first = [jnp.asarray(state == graph.start, float) for state in range(graph.size)]
     second = [2 * y - x for x, y in zip(first, apply_resolvent(first), strict=True)]
@@ -85,23 +89,26 @@ def by_series(
         accurate = (size >= jnp.maximum(threshold, _MIN_RESULT)) | (threshold == 0)
         return jnp.where(in_range & accurate, value, jnp.nan)
 
-    coefficients = _coefficients()[:, [0] * len(at_end) + [1] * len(until)]
+    columns = [0] * len(at_end) + [1] * len(until)
+    coefficients = jnp.array([_coefficients(shift)[:, columns] for shift in SHIFTS])[choice]
     pairs = coefficients.reshape(_PAIRS_OF_TERMS, 2, len(rewards))
     initial = (first, second), (at_start, [jnp.zeros(())] * len(rewards))
-    last_terms, running = lax.scan(two_terms, initial, pairs[:-1])[0]
+    last_terms, running = lax.scan(
+        jax.checkpoint(two_terms, prevent_cse=False), initial, pairs[:-1]
+    )[0]
     sums, thresholds = added(running, last_terms, pairs[-1])
     found = list(map(checked, sums, thresholds))
     return found[: len(at_end)], found[len(at_end) :]
 
 
 @cache
-def _coefficients() -> np.ndarray:
+def _coefficients(shift: float) -> np.ndarray:
     """(term, 2): the Chebyshev coefficients of exp(-x), and of its mean (1 - exp(-x)) / x."""
     terms = np.arange(2 * _PAIRS_OF_TERMS)
     samples = _SAMPLES_PER_TERM * len(terms)
     odd = 2 * np.arange(samples) + 1
-    # At the angle θ the resolvent is cos²(θ / 2), which is 1 / (1 + _SHIFT * decay).
-    decay = np.tan(odd * np.pi / (4 * samples)) ** 2 / _SHIFT
+    # At the angle θ the resolvent is cos²(θ / 2), which is 1 / (1 + shift * decay).
+    decay = np.tan(odd * np.pi / (4 * samples)) ** 2 / shift
     # The angles are reduced as integers, or their rounding would swamp the last coefficients.
     cosines = np.cos(np.outer(terms, odd) % (4 * samples) * (np.pi / (2 * samples)))
     coefficients = (
