@@ -20,6 +20,7 @@ MODULES = [
     "competing",
     "optima",
     "many_variables",
+    "fitting",
     "fleet",
     "reserve",
     "selection",

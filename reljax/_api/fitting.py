@@ -12,6 +12,7 @@ import pyarrow as pa
 from reljax._base import arrays
 from reljax._base.errors import StudyError, located, warn
 from reljax._base.files import Files
+from reljax._engine.xla.compilation import compile_for
 from reljax._fitting.estimation import CAUSES, Estimates, estimate
 from reljax._fitting.product_limit import plotting_positions
 from reljax._report.reading import counted
@@ -68,7 +69,7 @@ def rank(records: Any, by: Any, law: Any, plot: str | Path | None) -> "Ranking":
         plot = plots.checked_path(plot, "plot")
     names = [by] if isinstance(by, str) else [*map(str, () if by is None else by)]
     grouped = read_records(records, names, Files(), "records")
-    ranking = Ranking(grouped, [estimate(each, grouped.records) for each in laws])
+    ranking = Ranking(grouped, [estimate(each, grouped.records, compile_for) for each in laws])
     if plot is not None:
         _draw(ranking, plot)
     return ranking
@@ -150,9 +151,16 @@ def _draw(ranking: Ranking, path: Path) -> None:
     from reljax._report.plots.probability import MAX_PANELS
 
     grouped = ranking.grouped
-    if (groups := grouped.records.groups) > MAX_PANELS:
-        warn(f"the plot shows only the first {MAX_PANELS} of the {groups:,} groups")
-    panels = [_panel(ranking, group) for group in range(min(groups, MAX_PANELS))]
+    fitted = np.flatnonzero(np.any([each.cause == 0 for each in ranking.fits], axis=0))
+    if not len(fitted):
+        cause = CAUSES[ranking.fits[0].cause[0]]
+        raise StudyError(f"plot: there is nothing to draw, since no group has a fit: {cause}")
+    if left_out := grouped.records.groups - len(fitted[:MAX_PANELS]):
+        warn(
+            f"the plot leaves out {counted(left_out, 'group')}: it shows the first {MAX_PANELS} "
+            "that have a fit"
+        )
+    panels = [_panel(ranking, group) for group in fitted[:MAX_PANELS].tolist()]
     laws = [each.law.name for each in ranking.fits]
     plots.plot_fits(Path(grouped.labels.name).name, grouped.time_header, laws, panels, path)
 
@@ -160,9 +168,7 @@ def _draw(ranking: Ranking, path: Path) -> None:
 def _panel(ranking: Ranking, group: int) -> "Panel":
     from reljax._report.plots.probability import Curve, Panel
 
-    title, every = ranking.labels[group], ranking.best_first(group)
-    if not (fits := [each for each in every if not each.cause[group]]):
-        return Panel(title, CAUSES[every[0].cause[group]])
+    fits = [each for each in ranking.best_first(group) if not each.cause[group]]
     records = ranking.grouped.records.take(ranking.grouped.records.group == group)
     points = plotting_positions(records, lambda ages: fits[0].cumulative_hazard(group, ages)[0])
     oldest = records.oldest[group]
@@ -174,7 +180,7 @@ def _panel(ranking: Ranking, group: int) -> "Panel":
         Curve(each.law.name, _described(each, group), *each.cumulative_hazard(group, ages))
         for each in fits
     ]
-    return Panel(title, ranking.counts(group), ages, curves, points)
+    return Panel(ranking.labels[group], ranking.counts(group), ages, curves, points)
 
 
 def _described(found: Estimates, group: int) -> str:

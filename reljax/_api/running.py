@@ -11,6 +11,7 @@ from reljax._base.errors import StudyError
 from reljax._engine.execution.pipeline import Advance
 from reljax._engine.planning.physical import PhysicalPlan, lower
 from reljax._engine.runner import Report, run_in_memory, run_into
+from reljax._engine.xla.compilation import compile_for
 from reljax._report.exports import write_stored
 from reljax._report.exports.target import Target, names_a_file
 from reljax._results.folders import folder_at
@@ -58,7 +59,8 @@ def run(
         >>> frame = reljax.run(study)
         >>> reljax.run(study, out="periods.xlsx")
     """
-    physical = lower(resolve(study, [plugins] if isinstance(plugins, str | Path) else plugins))
+    plugins = [plugins] if isinstance(plugins, str | Path) else plugins
+    physical = lower(resolve(study, plugins, compile_for))
     if names_a_file(out):
         run_into_file(physical, Target.at(out, overwrite), device, scheduler)
         return out

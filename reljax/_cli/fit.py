@@ -6,6 +6,7 @@ from pathlib import Path
 from reljax._api.fitting import Ranking, rank
 from reljax._base.errors import StudyError
 from reljax._cli import terminal
+from reljax._engine.xla.compilation import announcing
 from reljax._fitting.estimation import CAUSES, Estimates
 
 _MAX_GROUPS = 200
@@ -23,7 +24,8 @@ def print_fits(
 ) -> None:
     """`source` has the keys of a study's `points`, but for `columns`."""
     try:
-        ranking = rank({**source, "columns": _headers(columns)}, by, [*laws] or None, plot)
+        with announcing(terminal.compiling):
+            ranking = rank({**source, "columns": _headers(columns)}, by, [*laws] or None, plot)
     except StudyError as error:
         if "records = {" in str(error):
             error.add_note(_HOW_TO_SET)

@@ -9,7 +9,7 @@ from reljax._base.errors import listing
 from reljax._cli import terminal
 from reljax._engine.planning.physical import PhysicalPlan, lower
 from reljax._engine.runner import Report, run_into
-from reljax._engine.xla.compilation import announcing
+from reljax._engine.xla.compilation import announcing, compile_for
 from reljax._engine.xla.devices import choose_devices
 from reljax._engine.xla.memory import in_bytes
 from reljax._report.exports.target import Target, names_a_file
@@ -27,7 +27,8 @@ def run_study(
     scheduler: str | None,
     plugins: Sequence[Path],
 ) -> None:
-    physical = lower(resolve(study, plugins))
+    with announcing(terminal.compiling):
+        physical = lower(resolve(study, plugins, compile_for))
     folder = folder_at(out or f"results/{physical.manifest.name}")
     target = Target.at(out, overwrite) if out and names_a_file(out) else None
     if dry_run:

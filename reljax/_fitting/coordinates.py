@@ -91,12 +91,14 @@ class BuiltIn:
 
 
 def _gamma(u: Array, v: Array) -> tuple[Array, Array]:
-    # The width is 1 / sqrt(shape) at a large shape, and 1 / shape at a small one.
-    return -2 * u, 2 * u + v * jnp.exp(u) * jnp.sqrt(1 + jnp.exp(2 * u))
+    # At a large shape the ridge keeps the mean. At a small one it keeps the scale under late entry,
+    # and shape × ln(scale) under heavy censoring, and the sinh makes both of those straight.
+    return -2 * u, jax.nn.log_sigmoid(2 * u) + jnp.sinh(v) * jnp.sqrt(jax.nn.sigmoid(2 * u))
 
 
 def _gamma_start(width: np.ndarray, log_mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.log(2 * width**2 / (1 + np.sqrt(1 + 4 * width**2))) / 2, log_mean / (1 + width)
+    inverse_shape = 2 * width**2 / (1 + np.sqrt(1 + 4 * width**2))
+    return np.log(inverse_shape) / 2, np.arcsinh(log_mean + np.log1p(inverse_shape))
 
 
 def _inverse_gaussian(u: Array, v: Array) -> tuple[Array, Array]:

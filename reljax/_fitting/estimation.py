@@ -1,18 +1,15 @@
 """The maximum likelihood estimate of a law for each group, with its observed information."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
-from reljax._core.settings import engine_settings
-from reljax._fitting.coordinates import Coordinates, Start, coordinates_of
-from reljax._fitting.likelihood import Likelihood, Terms, at_one_age, in_chunks
+from reljax._fitting.coordinates import Start
+from reljax._fitting.kernels import Compiler, Kernels, kernels_of, on_the_cpu
+from reljax._fitting.likelihood import Likelihood, Terms, at_one_age
 from reljax._fitting.newton import Ending, Search, maximize
 from reljax._fitting.records import Records
 from reljax.laws.catalogue import Law
@@ -27,7 +24,6 @@ CAUSES = ("", NO_FAILURE, AGE_ZERO, ONE_AGE, NO_MAXIMUM, NOT_FOUND, OUT_OF_RANGE
 """Why a group has no estimate. The first stands for a group that has one."""
 
 _MAX_SEARCHES = 4
-_CHUNK_GROUPS = 256
 # Two searches that end this close in value, relatively, have found the same thing.
 _SAME_VALUE = 1e-10
 
@@ -45,6 +41,7 @@ class Estimates:
     """By group and parameter."""
     log_factor: np.ndarray
     """By group, the lower triangle L for which L Lᵀ is the covariance of the parameters' logs."""
+    kernels: Kernels
     maximum: Start
     factor: np.ndarray
     """A matrix F for which F Fᵀ is the covariance of the coordinates."""
@@ -67,15 +64,16 @@ class Estimates:
         log_ages = self.records.log_ages(ages, np.full(count, group))
         terms = Terms.of(at_one_age, np.arange(count), -np.ones(count), log_ages, np.zeros(count))
         points = (np.tile(x[group], (count, 1)) for x in self.maximum)
-        with _on_the_cpu():
-            sums = terms.sums(coordinates_of(self.law), np.ones(count, bool), *points)
+        with on_the_cpu():
+            sums = terms.sums(self.kernels, np.ones(count, bool), *points)
             hazard, gradient = sums[:, 0], sums[:, 2 : 2 + len(self.law.parameters)]
             return hazard, np.linalg.norm(gradient / hazard[:, None] @ self.factor[group], axis=1)
 
 
-def estimate(law: Law, records: Records) -> Estimates:
-    coordinates, size = coordinates_of(law), len(law.parameters)
-    with _on_the_cpu():
+def estimate(law: Law, records: Records, compiler: Compiler) -> Estimates:
+    kernels = kernels_of(law, compiler)
+    coordinates, size = kernels.coordinates, len(law.parameters)
+    with on_the_cpu():
         likelihood = Likelihood(records)
         hopeless = {
             NO_FAILURE: records.failures == 0,
@@ -84,13 +82,12 @@ def estimate(law: Law, records: Records) -> Estimates:
             ONE_AGE: coordinates.has_width and records.has_one_failure_age,
         }
         asked = _first_cause(hopeless) == 0
-        search, units = _best_search(coordinates, records, likelihood, asked)
+        search, units = _best_search(kernels, records, likelihood, asked)
         found = search.ending == Ending.maximum
         information = np.where(found[:, None, None], -search.hessian, np.eye(size))
         curvature, axes = np.linalg.eigh(information)
         factor = axes / np.sqrt(curvature)[:, None]
-        transform = partial(_log_parameters, coordinates)
-        jacobian, (logs, signs) = in_chunks(transform, _CHUNK_GROUPS, search.point, units)
+        jacobian, (logs, signs) = kernels.log_parameters(search.point, units)
         values = signs * np.exp(logs)
         # By QR and not by Cholesky, which fails where the correlation rounds to 1.
         root = np.linalg.qr(np.nan_to_num(jacobian @ factor).mT).R.mT
@@ -108,7 +105,7 @@ def estimate(law: Law, records: Records) -> Estimates:
     for array in (log_likelihood, values, root, factor, search.point):
         array[cause > 0] = np.nan
     maximum = Start(search.point, units)
-    return Estimates(law, records, cause, log_likelihood, values, root, maximum, factor)
+    return Estimates(law, records, cause, log_likelihood, values, root, kernels, maximum, factor)
 
 
 def _first_cause(applies: dict[str, Any]) -> np.ndarray:
@@ -116,13 +113,13 @@ def _first_cause(applies: dict[str, Any]) -> np.ndarray:
 
 
 def _best_search(
-    law: Coordinates, records: Records, likelihood: Likelihood, asked: np.ndarray
+    law: Kernels, records: Records, likelihood: Likelihood, asked: np.ndarray
 ) -> tuple[Search, np.ndarray]:
     """For each group, the search that got highest, and its units.
 
     So a maximum does not count if another search has passed it on the way to no maximum.
     """
-    starts = [*law.starts(records)]
+    starts = [*law.coordinates.starts(records)]
     if len(starts) > _MAX_SEARCHES:
         values = np.full((len(starts), records.groups), -np.inf)
         for row, (point, units) in zip(values, starts, strict=True):
@@ -143,24 +140,3 @@ def _chosen(candidates: list[Any], choice: np.ndarray) -> Any:
     """For each group, its entries in the candidate at its position in `choice`."""
     groups = np.arange(len(choice))
     return jax.tree.map(lambda *each: np.stack(each)[choice, groups], *candidates)
-
-
-@partial(jax.jit, static_argnums=0)
-def _log_parameters(law: Coordinates, points: Array, units: Array) -> Any:
-    """The Jacobian of the parameters' logs, and those logs with the signs."""
-
-    def with_logs(point: Array, units: Array) -> Any:
-        found = law.log_parameters(point, units)
-        return found[0], found
-
-    return jax.vmap(jax.jacfwd(with_logs, has_aux=True))(points, units)
-
-
-@contextmanager
-def _on_the_cpu() -> Iterator[None]:
-    """The calls are too short for a GPU, and a run that resumes on one must get the same fit."""
-    device = None
-    with suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
-        device = jax.local_devices(backend="cpu")[0]
-    with engine_settings(), jax.default_device(device), np.errstate(all="ignore"):
-        yield

@@ -7,22 +7,19 @@ the groups that are asked for are computed.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from reljax._fitting.coordinates import Coordinates
+from reljax._fitting.kernels import Kernels
 from reljax._fitting.newton import Quadratic
 from reljax._fitting.records import Records
 from reljax._numerics.special.real import log, one_minus_exp
 
 _TILE = 16
-# The tiles in one call of a kernel, for few records and for many.
-_SHORT_CHUNK, _LONG_CHUNK = 64, 1024
+_MANY_TILES = 4096
 # An interval is narrow if it holds under this share of its tail, and is this short in log time.
 _NARROW_SHARE, _NARROW_WIDTH, _NARROW_NODES = 1e-3, 0.1, 3
 
@@ -53,38 +50,6 @@ def between_ages(law: Callable[[Array], Any], log_time: Array, width: Array) -> 
     return jnp.where(from_zero, log_cdf[0], found)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _tile_sums(coordinates: Coordinates, term: Callable[..., Array], *tiles: Array) -> Array:
-    """For each tile: the sum of its terms, that of their sizes, the gradient and the Hessian."""
-
-    def one_tile(point: Array, units: Array, weight: Array, *columns: Array) -> Array:
-        def terms(x: Array) -> tuple[Array, Array]:
-            found = term(partial(coordinates.log_tails, x, units), *columns)
-            return found, found
-
-        def with_gradient(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            gradient, value = jax.jacfwd(terms, has_aux=True)(x)
-            return gradient, (value, gradient)
-
-        hessian, (value, gradient) = jax.jacfwd(with_gradient, has_aux=True)(point)
-        weighted = weight * value
-        derivatives = (weight * x for x in (*gradient.T, *hessian.reshape(len(weight), -1).T))
-        return jnp.stack([x.sum() for x in (weighted, jnp.abs(weighted), *derivatives)])
-
-    return jax.vmap(one_tile)(*tiles)
-
-
-def in_chunks(function: Callable[..., Any], size: int, *arrays: np.ndarray) -> Any:
-    """Map a compiled function over the first axis, `size` rows at a time so it compiles once."""
-    count, pieces = len(arrays[0]), []
-    for start in range(0, count, size):
-        rows: Any = slice(start, start + size)
-        if start + size > count:
-            rows = np.minimum(np.arange(start, start + size), count - 1)
-        pieces.append(function(*(array[rows] for array in arrays)))
-    return jax.tree.map(lambda *each: np.concatenate(each)[:count], *pieces)
-
-
 class Terms(NamedTuple):
     """Terms of one kind, in tiles that are ordered by their groups."""
 
@@ -106,7 +71,7 @@ class Terms(NamedTuple):
         weight, *arguments = (column[sources].astype(float, copy=False) for column in columns)
         return cls(term, owner, [np.where(places > last, 0.0, weight), *arguments])
 
-    def sums(self, law: Coordinates, asked: np.ndarray, *points: np.ndarray) -> np.ndarray:
+    def sums(self, law: Kernels, asked: np.ndarray, *points: np.ndarray) -> np.ndarray:
         """For each group that the mask `asked` marks, the sums over its tiles."""
         size = points[0].shape[1]
         found = np.zeros((len(asked), 2 + size + size**2))
@@ -114,9 +79,8 @@ class Terms(NamedTuple):
             group, *columns = (
                 x if needed.all() else x[needed] for x in (self.group, *self.columns)
             )
-            chunk = _LONG_CHUNK if len(self.group) > 2 * _LONG_CHUNK else _SHORT_CHUNK
-            kernel = partial(_tile_sums, law, self.term)
-            by_tile = in_chunks(kernel, chunk, *(x[group] for x in points), *columns)
+            is_long = len(self.group) > _MANY_TILES
+            by_tile = law.tile_sums(self.term, is_long, *(x[group] for x in points), *columns)
             firsts = np.flatnonzero(np.diff(group, prepend=-1))
             found[group[firsts]] = np.add.reduceat(by_tile, firsts)
         return found[asked]
@@ -144,7 +108,7 @@ class Likelihood:
         self.constant = -records.total(np.where(records.is_exact, log_time + log_unit, 0))
 
     def __call__(
-        self, law: Coordinates, units: np.ndarray, point: np.ndarray, asked: np.ndarray
+        self, law: Kernels, units: np.ndarray, point: np.ndarray, asked: np.ndarray
     ) -> Quadratic:
         """At each group's point, for the groups that the mask `asked` marks."""
         sums = np.sum([terms.sums(law, asked, point, units) for terms in self.terms], axis=0)

@@ -16,6 +16,7 @@ from reljax._base.errors import StudyError, listing, located, unknown, warn
 from reljax._base.files import Files
 from reljax._base.text import excerpt
 from reljax._fitting.estimation import CAUSES, Estimates, estimate
+from reljax._fitting.kernels import Compiler, plain_compiler
 from reljax._study.inputs import COUNTS, FitColumns
 from reljax._study.options import Varying
 from reljax._study.records import Grouped, group_headers, groups_of, read_records
@@ -55,7 +56,7 @@ class Fit:
         return {"records": self.study.fit.records, "slot": self.prefix, "by": [*self.by]}
 
     def applied(
-        self, table: Table, varying: Varying, chosen: Sequence[Chosen]
+        self, table: Table, varying: Varying, chosen: Sequence[Chosen], compiler: Compiler | None
     ) -> tuple[Varying, list[Chosen]]:
         """The choices with their estimates, and split by why some of their rows have none."""
         laws = [self._law(each.options) if each.variant else None for each in chosen]
@@ -64,7 +65,10 @@ class Fit:
             self._refuse_other_settings(fitted, table)
         group = self._groups(table)
         with located("fit"):
-            estimates = {law: estimate(law, self.grouped.records) for law in distinct_laws}
+            estimates = {
+                law: estimate(law, self.grouped.records, compiler or plain_compiler)
+                for law in distinct_laws
+            }
         by_law = {law: self._columns(found, group) for law, found in estimates.items()}
         columns = [by_law[law] if law else None for law in laws]
 

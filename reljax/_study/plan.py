@@ -38,20 +38,24 @@ from reljax._study.variants import Chosen, Variants
 from reljax._tables import Table, read_table
 
 if TYPE_CHECKING:
+    from reljax._fitting.kernels import Compiler
     from reljax._study.fit import Fit
 
 
 def resolve(
-    source: Study | Mapping[str, Any] | str | Path, plugins: Sequence[str | Path] = ()
+    source: Study | Mapping[str, Any] | str | Path,
+    plugins: Sequence[str | Path] = (),
+    compiler: "Compiler | None" = None,
 ) -> Plan:
+    """`compiler` is for the kernels of [fit]. The engine's keeps them on disk."""
     if isinstance(source, Mapping):
         source = Study(**source)
     study = source if isinstance(source, Study) else Study.load(source)
     with located(str(study._path)) if study._path else nullcontext():
-        return _resolve(study, plugins)
+        return _resolve(study, plugins, compiler)
 
 
-def _resolve(study: Study, plugins: Sequence[str | Path]) -> Plan:
+def _resolve(study: Study, plugins: Sequence[str | Path], compiler: "Compiler | None") -> Plan:
     files = Files(study._path.parent if study._path else Path())
     # A model that is handed in needs no plug-in, unless its section names one.
     known = all_models(plugins, files) if isinstance(study.model, str) or study.model_extra else {}
@@ -70,7 +74,7 @@ def _resolve(study: Study, plugins: Sequence[str | Path]) -> Plan:
         varying = with_table(varying, table, variants.choosable, variants.given, named)
     chosen = variants.choose(varying, partial(sections.offered, table=table))
     if fit and table:
-        varying, chosen = fit.applied(table, varying, chosen)
+        varying, chosen = fit.applied(table, varying, chosen, compiler)
     inputs, branches = _branches(sections, chosen, varying, table)
 
     is_branched = varying.names or any(each.fault for each in chosen)

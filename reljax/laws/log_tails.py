@@ -18,6 +18,7 @@ from reljax._numerics.special.real import (
     log_normal_density,
     mills_ratio,
     one_minus_exp,
+    polynomial,
     stirling_remainder,
 )
 
@@ -25,6 +26,7 @@ from reljax._numerics.special.real import (
 _LOG_TINY_HAZARD = -40.0
 # Over a stretch where the log of the normal density changes by less, a short Gauss rule is exact.
 _SHORT_STRETCH, _SHORT_NODES = 0.05, 4
+_FAR_Z = 50.0
 
 
 class LogTails(NamedTuple):
@@ -85,14 +87,21 @@ def inverse_gaussian(log_time: Array, log_mean: Array, log_cv: Array) -> LogTail
     """F = Φ(z) + φ(z) R(mirror), where R is Mills' ratio."""
     half, inverse_cv = (log_time - log_mean) / 2, jnp.exp(-log_cv)
     z = (one_minus_exp(half) - one_minus_exp(-half)) * inverse_cv
-    mirrored = mills_ratio((jnp.exp(half) + jnp.exp(-half)) * inverse_cv)
-    ratio = mills_ratio(jnp.where(z > 0, z, -z)) + jnp.where(z > 0, -mirrored, mirrored)
+    mirrored = _mills_ratio((jnp.exp(half) + jnp.exp(-half)) * inverse_cv)
+    ratio = _mills_ratio(jnp.where(z > 0, z, -z)) + jnp.where(z > 0, -mirrored, mirrored)
     found = _from_one_tail(z > 0, log_normal_density(z), ratio)
     return found._replace(log_density=found.log_density - half - log_cv)
 
 
+def _mills_ratio(z: Array) -> Array:
+    """Far out it is the asymptotic series, since the derivative z R(z) - 1 cancels there."""
+    inverse = 1 / z
+    series = inverse * polynomial([-945, 105, -15, 3, -1, 1], inverse * inverse)
+    return jnp.where(z > _FAR_Z, series, mills_ratio(z))
+
+
 def _normal(z: Array) -> LogTails:
-    return _from_one_tail(z > 0, log_normal_density(z), mills_ratio(jnp.where(z > 0, z, -z)))
+    return _from_one_tail(z > 0, log_normal_density(z), _mills_ratio(jnp.where(z > 0, z, -z)))
 
 
 def _from_one_tail(is_upper: Array, log_density: Array, ratio: Array) -> LogTails:

@@ -20,7 +20,7 @@ _LEVEL, _SCORE = "95%", 1.959963984540054
 _MAX_POINTS, _MAX_TICKS = 2000, 11
 # In percent, in the order in which they get a place on the axis.
 _TICKS = (50, 10, 1, 90, 99, *(10.0**-k for k in range(1, 10)), 99.9, 5, 20, 2, 70, 30, 0.5, 0.2)
-_TICKS += (80, 95, 40, 60, 0.05, 0.02, 3, 15)
+_TICKS += (80, 95, 40, 60, 0.05, 0.02)
 
 
 class Curve(NamedTuple):
@@ -36,12 +36,11 @@ class Curve(NamedTuple):
 
 class Panel(NamedTuple):
     title: str
-    note: str
-    """What the records hold, or why there is no fit."""
-    ages: np.ndarray = np.empty(0)
-    curves: Sequence[Curve] = ()
+    counts: str
+    ages: np.ndarray
+    curves: Sequence[Curve]
     """The best first."""
-    points: tuple[np.ndarray, np.ndarray] = (np.empty(0), np.empty(0))
+    points: tuple[np.ndarray, np.ndarray]
     """The ages and cumulative hazards of the product-limit estimate."""
 
 
@@ -54,14 +53,11 @@ def draw(title: str, age_label: str, laws: Sequence[str], panels: Sequence[Panel
     # A lognormal law alone is drawn on its own paper. Any other is compared with a Weibull line.
     paper = "lognormal" if [*laws] == ["lognormal"] else "Weibull"
     for axes, panel in zip(every, panels, strict=True):
-        heading = ": ".join(filter(None, (excerpt(panel.title, 28), panel.note)))
-        canvas.literal(axes.set_title(heading, loc="left", size=9.5, wrap=True))
-        if panel.curves:
-            _draw_panel(axes, panel, _normal_score if paper == "lognormal" else np.log, colours)
-            canvas.literal(axes.set_xlabel(excerpt(age_label, 40)))
-            axes.set_ylabel("failed, %")
-        else:
-            axes.set_axis_off()
+        heading = ": ".join(filter(None, (excerpt(panel.title, 28), panel.counts)))
+        canvas.literal(axes.set_title(heading, loc="left", size=9.5))
+        _draw_panel(axes, panel, _normal_score if paper == "lognormal" else np.log, colours)
+        canvas.literal(axes.set_xlabel(excerpt(age_label, 40)))
+        axes.set_ylabel("failed, %")
     canvas.literal(picture.suptitle(excerpt(title, 70), x=0.012, ha="left", size=11, weight="bold"))
     drawn = [law for law in laws if any(c.law == law for p in panels for c in p.curves)]
     entries = [
