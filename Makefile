@@ -2,8 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# NVIDIA's compiler and JAX's CUDA plug-in lie apart, so that no other target loads them.
+CUDA := $(VENV)/cuda
+FOR_A100 := JAX_PLATFORMS=cpu RELJAX_CACHE=off PYTHONPATH='$(abspath $(CUDA))'
 
-.PHONY: demo test test-quick lint bench papers docs clean
+.PHONY: demo test test-quick test-gpu lint bench bench-gpu papers docs clean
 
 demo: $(VENV)/.installed
 	$(BIN)/reljax run sweeps/inspection.toml --overwrite
@@ -16,6 +19,9 @@ test: $(VENV)/.has-test
 test-quick: $(VENV)/.has-test
 	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow" $(TESTS)
 
+test-gpu: $(VENV)/.has-test $(CUDA)/.installed
+	$(FOR_A100) $(BIN)/pytest -q -n auto --dist worksteal tests/gpu
+
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -24,6 +30,9 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks
+
+bench-gpu: $(CUDA)/.installed
+	$(FOR_A100) $(BIN)/python -m benchmarks.gpu
 
 papers: $(VENV)/.installed
 	$(BIN)/python sweeps/papers/redraw.py
@@ -40,6 +49,13 @@ $(BIN)/python:
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(CUDA)/.installed: $(VENV)/.has-test
+	rm -rf $(CUDA)
+	jaxlib=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && \
+	$(BIN)/python -m pip install --quiet --no-deps --target $(CUDA) \
+		jax-cuda13-plugin==$$jaxlib jax-cuda13-pjrt==$$jaxlib 'nvidia-cuda-nvcc==13.*' 'nvidia-nvvm==13.*'
 	@touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python

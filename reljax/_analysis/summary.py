@@ -22,6 +22,7 @@ from reljax._base.status import Status, inaccurate, invalid
 from reljax._core.row import Outcome, RowFunction, Values, raised
 from reljax._numerics import arithmetic
 from reljax._numerics.derivatives import via_forward_mode
+from reljax._numerics.kernels import FOR_GPU
 from reljax._numerics.quantiles import common_value, sample_quantile
 
 INVALID_DRAWS = "invalid_draws"
@@ -31,6 +32,7 @@ ALL_INVALID = invalid("the draws are invalid, or give no number")
 _COMPLEMENT = "__complement"
 _QUANTILE_SECONDS = 4e-8
 # Of the draws that are mapped together.
+_MAX_GPU_TILE_BYTES = 2**28
 _MAX_TILE_BYTES = 2**28
 
 
@@ -102,6 +104,8 @@ class Summary:
 
 
 def draws_a_tile(draw: Cost, count: int) -> int:
+    if FOR_GPU.value:  # a study has few designs, so the draws must fill it
+        return min(power_of_two(_MAX_GPU_TILE_BYTES / draw.memory), count)
     return min(power_of_two(draw.tile, _MAX_TILE_BYTES / draw.memory), count)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from reljax._api.running import check_target, run_into_file
 from reljax._base.errors import listing
 from reljax._cli import terminal
-from reljax._engine.planning.physical import PhysicalPlan, lower
+from reljax._engine.planning.physical import PhysicalPlan, cut_into_parts, lower
 from reljax._engine.runner import Report, run_into
 from reljax._engine.xla.compilation import announcing, compile_for
 from reljax._engine.xla.devices import choose_devices
@@ -35,7 +35,7 @@ def run_study(
         if target:
             check_target(physical, target)
         if not scheduler:
-            choose_devices(device)
+            physical = cut_into_parts(physical, choose_devices(device)[0])
         _print_forecast(physical, folder, target)
         return
     try:

@@ -19,7 +19,7 @@ from reljax._engine.allocating import allocate_in_folder, allocate_in_memory
 from reljax._engine.execution.encoding import Counts, schema_of
 from reljax._engine.execution.pipeline import Advance
 from reljax._engine.executors.local import Machine
-from reljax._engine.planning.physical import PhysicalPlan
+from reljax._engine.planning.physical import PhysicalPlan, cut_into_parts
 from reljax._engine.recheck import reproduces
 from reljax._engine.selecting import select_in_folder, select_in_memory, warn_of_empty_groups
 from reljax._engine.xla.devices import Device, choose_devices, cores
@@ -47,7 +47,9 @@ class Report:
 def run_in_memory(physical: PhysicalPlan, device: str | None) -> tuple[pa.Table, Report]:
     started, machine = time.perf_counter(), Machine(choose_devices(device))
     with _memory_errors_named():
-        physical = select_in_memory(physical, machine) if physical.scan else physical
+        physical = cut_into_parts(physical, here := machine.devices[0])
+        if physical.scan:
+            physical = cut_into_parts(select_in_memory(physical, machine), here)
         manifest = physical.manifest
         # The frame is a second copy of the batches.
         if 2 * (needed := manifest.rows * len(manifest.columns) * 8) > host_bytes():
@@ -56,7 +58,7 @@ def run_in_memory(physical: PhysicalPlan, device: str | None) -> tuple[pa.Table,
                 "Stream them to Parquet with out=..."
             )
         if physical.logical.budgets:
-            physical = allocate_in_memory(physical, machine.devices[0])
+            physical = allocate_in_memory(physical, here)
         parts = dict(machine.collect(physical))
     chunks = [chunk for number in sorted(parts) for chunk in parts[number]]
     table = pa.Table.from_batches([c.batch for c in chunks], schema_of(physical.logical))
@@ -83,6 +85,7 @@ def run_into(
             _require_room(physical, folder, physical.manifest.rows)  # before the folder is made
         with folder.locked():
             here = choose_devices("cpu" if scheduler else device)[0]
+            physical = cut_into_parts(physical, here)
             found = survey(
                 folder, physical.manifest, overwrite, cores(), partial(reproduces, physical, here)
             )
@@ -119,7 +122,9 @@ def _complete(
             scanned = physical.manifest.swept_rows - sum(
                 f.counts.total() for f in found.scanned.values()
             )
-            physical = select_in_folder(physical, folder, found, write, advance)
+            physical = cut_into_parts(
+                select_in_folder(physical, folder, found, write, advance), here
+            )
             workers.advance = advance = lambda rows: None  # every row has been counted
             if found.manifest.selection != physical.manifest.selection:
                 replaced += map(part_name, found.kept)

@@ -12,6 +12,13 @@ T = TypeVar("T")
 ONE_KERNEL = "one_kernel"
 """The name by which the engine's compiler passes know a call of `one_kernel`."""
 
+FOR_GPU = jax.make_user_context(False)
+"""Its `value` is true while the engine sizes or traces a kernel for a GPU. JAX keys traces by it.
+
+There each step of a loop is some launches that move its state through memory, so short loops are
+unrolled. And the host must wait to read the condition of each branch.
+"""
+
 
 def one_kernel(function: Callable[..., T]) -> Callable[..., T]:
     """Ask the engine to compile a function of scalars as a whole, loops and branches included.
@@ -36,6 +43,8 @@ def stored(compute: Callable[[], Array], always: Array) -> Array:
     not reach a model under a caller's own `jax.jit`, where this makes the Laplace inversion twice
     as fast.
     """
+    if FOR_GPU.value:
+        return compute()
     compute = jax.jit(compute)
     shape = jax.eval_shape(compute)
     return lax.cond(always, compute, lambda: jnp.zeros(shape.shape, shape.dtype))

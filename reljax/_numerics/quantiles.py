@@ -12,7 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from reljax._numerics.kernels import FOR_GPU
+
 _EQUAL_TANGENTS = 1e-12  # relative
+_DIGIT_BITS = 4
 _BITS = 64
 _LAST_KEY = np.uint64(2**_BITS - 1)
 _SIGN = np.uint64(2 ** (_BITS - 1))
@@ -63,9 +66,20 @@ def _ordered_keys(values: Array) -> Array:
 
 def _order_statistic(keys: Array, rank: Array) -> Array:
     """The largest key that has at most `rank` keys below it."""
+    if FOR_GPU.value:
+        return _by_digits(keys, rank)
 
     def refine(step: Array, found: Array) -> Array:
         trial = found | (jnp.uint64(1) << (_BITS - 1 - step).astype(jnp.uint64))
         return jnp.where((keys < trial).sum() <= rank, trial, found)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(_BITS), refine, jnp.uint64(0))
+
+
+def _by_digits(keys: Array, rank: Array) -> Array:
+    """The same, several bits at a time: more comparisons, but fewer passes over the keys."""
+    digits, found = jnp.arange(1, 2**_DIGIT_BITS, dtype=jnp.uint64), jnp.uint64(0)
+    for shift in reversed(range(0, _BITS, _DIGIT_BITS)):
+        below = (keys[None] < (found | (digits << shift))[:, None]).sum(axis=1, dtype=jnp.int32)
+        found |= (below <= rank).sum().astype(jnp.uint64) << shift
+    return found

@@ -20,6 +20,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from reljax._numerics.kernels import FOR_GPU
+
 CELL_NODES = 8
 BLOCK_NODES = 16
 # Block lengths rise by half octaves. Past this many the scaled rule changes by under 1e-13.
@@ -145,5 +147,5 @@ def _solve_skew(diagonal: Array, below: Array, right: Array) -> Array:
         return found, found
 
     rows = jnp.stack([diagonal, jnp.pad(below, (1, 0)), right, jnp.pad(below, (0, 1))], axis=1)
-    reduced = lax.scan(eliminate, jnp.zeros(2), rows)[1]
-    return lax.scan(substitute, jnp.zeros(()), reduced, reverse=True)[1]
+    reduced = lax.scan(eliminate, jnp.zeros(2), rows, unroll=FOR_GPU.value)[1]
+    return lax.scan(substitute, jnp.zeros(()), reduced, reverse=True, unroll=FOR_GPU.value)[1]

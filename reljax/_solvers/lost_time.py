@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from reljax._numerics.derivatives import via_forward_mode
-from reljax._numerics.kernels import one_kernel, stored
+from reljax._numerics.kernels import FOR_GPU, one_kernel, stored
 from reljax._numerics.laplace import Factored, Masses, invert
 from reljax._numerics.special.decay import decay
 from reljax._numerics.special.elementary import expm1, log1p, squared_modulus
@@ -162,7 +162,9 @@ def _by_series(slack: Array, stages: Array, restarts: Array, needed: Array) -> _
         return k + 1, jnp.concatenate([jnp.zeros(1), new]), weight, total + new * weight
 
     def add_failures(state: tuple) -> tuple:
-        k, spline, weight, total = lax.fori_loop(0, _TERMS_PER_TEST, add_failure, state[0])
+        k, spline, weight, total = lax.fori_loop(
+            0, _TERMS_PER_TEST, add_failure, state[0], unroll=FOR_GPU.value
+        )
         on_time, late = jnp.where(is_late, 0.0, total).sum(), jnp.where(is_late, total, 0.0).sum()
         needs_late = 1 + restarts * on_time > max_on_time
         allowed = _SERIES_TOLERANCE * jnp.where(

@@ -46,7 +46,7 @@ def _accuracy(repair_uses_reserve: bool, repair: Causes | None = None) -> float:
 def _cost(repair_uses_reserve: bool, repair: Causes | None, wanted: frozenset[str]) -> Cost:
     if wanted <= _CLOSED_FORMS:
         return Cost()
-    return Cost(seconds=4e-5 if repair_uses_reserve else 8e-6, memory=32_768, tile=1)
+    return Cost(4e-5, 2**14, tile=1) if repair_uses_reserve else Cost(8e-6, 2**13, tile=1)
 
 
 def _repeated_share(restarts: Array) -> Array:

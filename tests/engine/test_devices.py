@@ -7,15 +7,12 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from types import SimpleNamespace
 
 import psutil
 import pyarrow.parquet as pq
 import pytest
 
 import reljax
-from reljax._base.cost import Cost
-from reljax._engine.xla import devices
 from tests.support.studies import write_grid
 
 PLUGIN = Path(__file__).parents[2] / "sweeps" / "plugin"
@@ -27,19 +24,6 @@ def test_an_absent_device_is_a_clear_error(command, tmp_path, absent):
     assert refused.returncode == 2
     assert f"'{absent}'" in refused.stderr
     assert not (tmp_path / "results").exists()
-
-
-def test_a_gpu_gets_chunks_that_fit_it_and_no_cpu_options():
-    def gpu(gigabytes):
-        return SimpleNamespace(
-            platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes << 30}
-        )
-
-    cost = Cost(memory=10**6)
-    small, large = (devices.shape_on(gpu(size), cost, columns=10).chunk for size in (2, 64))
-    assert large == 32 * small
-    assert small * cost.memory < 2 << 30
-    assert devices.compiler_options(gpu(2)) == {}
 
 
 @pytest.mark.slow

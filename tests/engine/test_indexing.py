@@ -57,16 +57,16 @@ def test_an_axis_equals_numpys(spacing, numpy, count):
     assert Spaced("x", span, False).levels(0, count)[0].tolist() == numpy(700, 0.3, count).tolist()
 
 
-@pytest.mark.parametrize("platform", ["cpu", "gpu"])
-def test_rows_past_32_bits_made_on_the_host_or_in_the_kernel(platform, monkeypatch):
+@pytest.mark.parametrize("for_gpu", [False, True])
+def test_rows_past_32_bits_made_on_the_host_or_in_the_kernel(for_gpu, monkeypatch):
     program_of = compiled.program_of
     monkeypatch.setattr(
-        compiled, "program_of", lambda node, shape, _: program_of(node, shape, platform)
+        compiled, "program_of", lambda node, shape, _: program_of(node, shape, for_gpu)
     )
     rates = {"from": 1e-6, "to": 1e-3, "count": 3_000_000, "spacing": "log"}
     study = inspection(hidden_rate=rates, period={"from": 1, "to": 1e6, "count": 10**6})
     physical = lower(resolve(study))
-    assert any(program_of(physical.root, (8, 8), platform).expanded) == (platform == "cpu")
+    assert any(program_of(physical.root, (8, 8), for_gpu).expanded) != for_gpu
     rows = range(2**41 // 10**6 * 10**6 - 100, 2**41 // 10**6 * 10**6 + 100)
     numbers = np.array(rows)
     rate, period = 1e-6 * 1000 ** (numbers // 10**6 / 2_999_999), numbers % 10**6 + 1

@@ -16,7 +16,6 @@ from hypothesis import strategies as st
 import reljax
 from reljax import StudyError, StudyWarning
 from reljax._engine import selecting
-from reljax._engine.execution import compiled
 from reljax._engine.execution.pipeline import Pipeline
 from reljax._engine.xla import devices
 from tests.support.studies import FLEET, OUTAGES, inspection
@@ -101,11 +100,13 @@ def test_any_grouping_keeps_the_rows_that_pandas_does(criteria, by, count, perio
 @pytest.mark.parametrize("on_device", [False, True])
 @pytest.mark.parametrize("criteria", [CRITERIA[1] | {"count": 5}, CRITERIA[3]])
 def test_small_chunks_and_scores_that_stay_on_a_device_keep_the_same(
-    criteria, on_device, monkeypatch
+    criteria, on_device, monkeypatch, request
 ):
     full = whole_grid(3000)
     monkeypatch.setattr(devices, "_CPU_CHUNK_ROWS", 2048)
-    monkeypatch.setattr(compiled, "shares_host_memory", lambda device: not on_device)
+    if on_device:
+        request.getfixturevalue("as_gpu")
+        monkeypatch.setattr(devices, "_GPU_CHUNK_ROWS", 2048)
     assert_selects(grid(3000), criteria | {"by": ["k", "Site"]}, full)
 
 

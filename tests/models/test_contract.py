@@ -63,7 +63,7 @@ def test_the_kernel_exports_for_cuda_with_gradients_and_the_optimiser(model):
     study["optimize"] = {"minimize": "loss", "over": {name: {"from": values[0], "to": values[-1]}}}
     study["sensitivity"]["of"].append(name)
     node = lower(resolve(study)).root
-    program = program_of(node, Shape(256, 256), "gpu")
+    program = program_of(node, Shape(256, 256), for_gpu=True)
     kernel = jax.jit(program.over_chunk(traced_function(node)))
     exported = jax.export.export(kernel, platforms=["cuda"])(*program.argument_shapes())
     text = exported.mlir_module()

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import lru_cache, partial
 from typing import Any, Protocol
 
@@ -14,8 +15,9 @@ from reljax._engine.execution.indexing import Rows, StridedFactor, input_columns
 from reljax._engine.execution.row_functions import traced_function
 from reljax._engine.planning.costs import kernel_shape
 from reljax._engine.planning.nodes import Evaluate, KernelNode
-from reljax._engine.xla.devices import Device, Shape, keep_freed_memory, shares_host_memory
+from reljax._engine.xla.devices import Device, Shape, is_gpu, keep_freed_memory
 from reljax._engine.xla.kernel import Cursor, Kernel, Program
+from reljax._engine.xla.memory import reserved
 from reljax._study.factors import Factor
 
 
@@ -54,8 +56,7 @@ class Compiled:
         inputs = self.inputs(rows, device)
         shared = self.source(rows, device) if self.source else None
         given = inputs | hoisted.input_columns(shared) if shared else inputs
-        result = self.kernel(device).compiled(*self.arguments(rows, device, given))
-        columns, codes, flags = found = self.unpack(result, len(rows), device)
+        columns, codes, flags = found = self.run(rows, device, given)
         if shared and shared.codes.any():
             both, flags = common_codes([found, shared])
             codes = np.maximum(*both)
@@ -69,6 +70,15 @@ class Compiled:
         listed = self.kernel(device).program.expanded
         scan = self.node.plan.selection is not None
         return input_columns((f for k, f in enumerate(self.factors) if listed[k] or not scan), rows)
+
+    def run(self, rows: Rows, device: Device, inputs: dict[str, np.ndarray]) -> Computed:
+        """Call the kernel. On a GPU that waits for room, however many threads call."""
+        kernel = self.kernel(device)
+        with reserved(device, kernel.memory) if is_gpu(device) else nullcontext():
+            result = kernel.compiled(*self.arguments(rows, device, inputs))
+            if is_gpu(device):
+                jax.block_until_ready(result)  # a scan copies nothing, and so would not wait
+            return self.unpack(result, len(rows), device)
 
     def arguments(
         self, rows: Rows, device: Device, inputs: dict[str, np.ndarray]
@@ -89,7 +99,7 @@ class Compiled:
     def unpack(self, result: Any, count: int, device: Device) -> Computed:
         """The first `count` rows of a kernel's result, with a column for each sensitivity."""
         # Scores stay on the device, to be cut down there. A CPU's arrays are the host's already.
-        stays = self.node.plan.selection and not shares_host_memory(device)
+        stays = self.node.plan.selection and is_gpu(device)
         columns, status = jax.tree.map(
             lambda x: (x if stays else np.asarray(x))[..., :count], result
         )
@@ -105,7 +115,7 @@ class Compiled:
                 keep_freed_memory()
                 node = self.node
                 self._kernels[device] = Kernel(
-                    program_of(node, kernel_shape(node, device), device.platform),
+                    program_of(node, kernel_shape(node, device), is_gpu(device)),
                     # Built only if the cache misses, so that a hit imports no optimiser.
                     lambda inputs: traced_function(node)(inputs),
                     _identity(node),
@@ -122,12 +132,12 @@ def _window_on_device(
     return jax.device_put([*map(kernel.program.padded, factors[factor].values(levels))], device)
 
 
-def program_of(node: KernelNode, shape: Shape, platform: str) -> Program:
-    """The structure of a node's kernel on a platform."""
+def program_of(node: KernelNode, shape: Shape, for_gpu: bool) -> Program:
+    """The structure of a node's kernel."""
     factors, plan = node.factors, node.plan
     # A GPU makes a grid's rows itself. On a CPU a lookup costs as much as a small model, and a
     # table or draws that change with every row need none anywhere.
-    listed = platform == "cpu" or (isinstance(node, Evaluate) and node.gathered)
+    listed = not for_gpu or (isinstance(node, Evaluate) and node.gathered)
     expanded = [listed or (f is factors[-1] and f not in plan.axes) for f in factors]
     names = [factor.names for factor in factors]
     if isinstance(node, Evaluate) and node.hoisted:
@@ -135,7 +145,8 @@ def program_of(node: KernelNode, shape: Shape, platform: str) -> Program:
         expanded.append(True)
     draws = _draws(node)
     vectors = tuple((name, draws.length) for name in draws.names) if draws else ()
-    return Program(shape, tuple(sorted(plan.constants)), vectors, tuple(names), tuple(expanded))
+    constants = tuple(sorted(plan.constants))
+    return Program(shape, constants, vectors, tuple(names), tuple(expanded), for_gpu)
 
 
 def _draws(node: KernelNode) -> Factor | None:

@@ -19,7 +19,7 @@ from reljax._engine.execution.branching import BRANCH
 from reljax._engine.execution.compiled import Compiled
 from reljax._engine.execution.indexing import Rows, chunks, digits
 from reljax._engine.planning.nodes import Allocate, Evaluate
-from reljax._engine.xla.devices import Device
+from reljax._engine.xla.devices import Device, is_gpu
 from reljax._study.factors import Listed
 from reljax._study.logical import Plan
 
@@ -101,14 +101,18 @@ class GivenInputs:
         change: Callable[[Plan], Plan],
         names: Iterable[str],
         check: Callable[[], None] = lambda: None,
+        tables: float = 1,
     ) -> None:
+        """A call has as many rows as `tables` times the table, for each choice of the options."""
         self.layout, self.plans = layout, layout.plans
         given = Listed((*layout.plan.swept, *names), layout.assets, [])
-        self.stages = {
-            number: Compiled(Evaluate.of(replace(change(each), points=given, axes=()), True))
-            for number, each in enumerate(self.plans)
-            if not each.fault
-        }
+
+        def stage(plan: Plan) -> Compiled:
+            node = Evaluate.of(replace(change(plan), points=given, axes=()), True)
+            assets = plan.points.length if plan.points else 1
+            return Compiled(replace(node, batch=math.ceil(tables * assets)))
+
+        self.stages = {k: stage(each) for k, each in enumerate(self.plans) if not each.fault}
         self.check = check
 
     def __call__(
@@ -122,7 +126,7 @@ class GivenInputs:
         """A column that a row's branch lacks is NaN there. `mapper` may use several threads."""
         which, pieces = self.layout.branches(problems, assets), []
         for branch in np.flatnonzero(np.bincount(which)).tolist():
-            size = _MAX_PIECE_ROWS
+            size = len(which) if is_gpu(device) else _MAX_PIECE_ROWS
             if stage := self.stages.get(branch):
                 with engine_settings():  # compiled in this thread, where Ctrl-C is heard
                     size = min(size, stage.kernel(device).program.shape.chunk)
@@ -150,8 +154,7 @@ class GivenInputs:
             return Computed({}, np.ones(len(at), np.int32), (OK, fault))
         stage = self.stages[branch]
         with engine_settings():
-            result = stage.kernel(device).compiled(*stage.arguments(at, device, inputs))
-            return stage.unpack(result, len(at), device)
+            return stage.run(at, device, inputs)
 
 
 class Allocated:
@@ -167,7 +170,8 @@ class Allocated:
         self.results = plan.named("variable", "output", "derived")
         self.computed = plan.named("parameter", "count")
         names = [variable.name for variable in self.variables]
-        self.source = GivenInputs(self.layout, self._without_search, names, check)
+        tables = (node.batch or node.rows) / (self.layout.assets * self.layout.combinations)
+        self.source = GivenInputs(self.layout, self._without_search, names, check, tables)
 
     def __call__(self, rows: Rows, device: Device) -> Computed:
         assets, problems = np.divmod(np.asarray(rows), self.layout.problems)

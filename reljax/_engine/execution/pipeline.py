@@ -49,7 +49,7 @@ class Pipeline:
         """`check` raises once the run is to stop."""
         # No stage refers back to the pipeline, so its compiled code is freed as the run ends.
         self.physical, self.check, self.advance = physical, check, advance
-        root = physical.root
+        self.root = root = physical.batched_root
         self.stage = stage_for(root.source if isinstance(root, Scan) else root, check)
         self.encoder = Selector(root) if isinstance(root, Scan) else Encoder(physical)
 
@@ -70,7 +70,7 @@ class Pipeline:
 
         kept = self.physical.kept
         rows = span if kept is None else kept[span.start : span.stop]
-        return self.encoder(mapper(compute, chunks(rows, chunk_rows(self.physical.root, device))))
+        return self.encoder(mapper(compute, chunks(rows, chunk_rows(self.root, device))))
 
     def write_part(
         self,

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
@@ -58,8 +58,8 @@ def stage_for(node: Node, check: Callable[[], None] = lambda: None) -> Stage:
 class FastWithFallback:
     """Runs the fast kernel, and then the full one on only the rows that came out inaccurate."""
 
-    fast: Stage
-    full: Stage
+    fast: Compiled
+    full: Compiled
     eager: bool
     """Whether `prepare` compiles the full kernel too. Otherwise its first use does."""
 
@@ -70,7 +70,9 @@ class FastWithFallback:
         rejected = np.array([flag.status == Status.inaccurate for flag in found.flags])
         if not (places := np.flatnonzero(rejected[found.codes])).size:
             return found
-        again = self.full(rows.start + places if isinstance(rows, range) else rows[places], device)
+        numbers = rows.start + places if isinstance(rows, range) else rows[places]
+        pieces = chunks(numbers, self.full.kernel(device).program.shape.chunk)
+        again = concatenate([self.full(piece, device) for piece in pieces])
         (codes, new_codes), flags = common_codes([found, again])
         codes[places] = new_codes
         columns = dict(found.columns)
@@ -95,7 +97,7 @@ class Broadcast:
     """
 
     def __init__(self, outer: Evaluate, inner: Evaluate | WithFallback, source: Stage) -> None:
-        self.inner, self.source = inner, source
+        self.source = source
         inner_digits = {each.factor: each.digit for each in strided(inner.plan.designs)}
         # For each shared factor: its digit in an outer row number, and its stride in an inner one.
         self.strides = [
@@ -103,27 +105,35 @@ class Broadcast:
             for each in strided(outer.factors)
             if each.factor in inner_digits
         ]
-        self.size = chunk_rows(inner, None)
-        block_bytes = 8 * (len(inner.columns) + 1) * self.size + _BYTES_A_CACHE_ENTRY
-        self._block = lru_cache(maxsize=_MAX_HOISTED_BYTES // block_bytes + 1)(self._computed)
+        self._blocks = cache(partial(_cached_blocks, inner, source))
 
     def __call__(self, rows: Rows, device: Device) -> Computed:
         inner_rows = np.zeros(len(rows), np.int64)
         for digit, stride in self.strides:
             inner_rows += digit.positions(rows) * stride
-        numbers, within = np.divmod(inner_rows, self.size)
+        size, computed = self._blocks(device)
+        numbers, within = np.divmod(inner_rows, size)
         needed, block = np.unique(numbers, return_inverse=True)
-        blocks = concatenate([self._block(number, device) for number in needed.tolist()])
-        return blocks.take(block * self.size + within)
+        blocks = concatenate([computed(number) for number in needed.tolist()])
+        return blocks.take(block * size + within)
 
     def prepare(self, device: Device) -> int:
         return self.source.prepare(device)
 
-    def _computed(self, number: int, device: Device) -> Computed:
-        rows = range(self.inner.rows)[number * self.size : (number + 1) * self.size]
-        pieces = chunks(rows, chunk_rows(self.inner, device))
-        found = concatenate([self.source(piece, device) for piece in pieces])
-        return found._replace(columns={name: found.columns[name] for name in self.inner.columns})
+
+def _cached_blocks(
+    inner: Evaluate | WithFallback, source: Stage, device: Device
+) -> tuple[int, Callable[[int], Computed]]:
+    """The rows in a block, which are a chunk of the device's, and what computes one by number."""
+    size = chunk_rows(inner, device)
+    block_bytes = 8 * (len(inner.columns) + 1) * size + _BYTES_A_CACHE_ENTRY
+
+    @lru_cache(maxsize=_MAX_HOISTED_BYTES // block_bytes + 1)
+    def computed(number: int) -> Computed:
+        found = source(range(inner.rows)[number * size : (number + 1) * size], device)
+        return found._replace(columns={name: found.columns[name] for name in inner.columns})
+
+    return size, computed
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 
 from reljax._engine.execution.encoding import Chunk, Counts
 from reljax._engine.execution.pipeline import Advance, Mapper, Pipeline, stopping
+from reljax._engine.planning.nodes import Scan
 from reljax._engine.planning.physical import PhysicalPlan
-from reljax._engine.xla.devices import Device, cores, describe
+from reljax._engine.xla.devices import Device, cores, describe, is_gpu
 from reljax._engine.xla.memory import host_bytes
 from reljax._results.folders import Folder
 
@@ -76,8 +77,11 @@ class Machine:
         self._stop.clear()
         pipeline = Pipeline(physical, stopping(self._stop.is_set), self.advance)
         memory = pipeline.prepare(self.devices[0]) if physical.manifest.rows else 0
-        if self.devices[0].platform != "cpu":
-            return pipeline, max(cores(), _THREADS_PER_GPU * len(self.devices))
+        if is_gpu(self.devices[0]):
+            # The cores write, and their calls wait for room on the GPU. But a scan's scores stay
+            # there after a call, and the host has little to do with them.
+            writing = 0 if isinstance(physical.root, Scan) else cores()
+            return pipeline, max(writing, _THREADS_PER_GPU * len(self.devices))
         fitting = int(_MEMORY_SHARE * host_bytes()) // max(memory, 1)
         return pipeline, max(min(max(cores(), len(self.devices)), fitting), 1)
 

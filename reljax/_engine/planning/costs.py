@@ -21,7 +21,16 @@ from reljax._engine.planning.nodes import (
     Unnest,
     WithFallback,
 )
-from reljax._engine.xla.devices import Device, Shape, shape_on
+from reljax._engine.xla.devices import (
+    GPU_SPEEDUP,
+    Device,
+    Shape,
+    cpu_shape,
+    gpu_kernel_bytes,
+    gpu_shape,
+    is_gpu,
+)
+from reljax._numerics.kernels import FOR_GPU
 from reljax._study.logical import Plan
 from reljax._study.requests import problem_names
 
@@ -61,7 +70,11 @@ def kernel_shape(node: KernelNode, device: Device | None) -> Shape:
     numbers = len(node.plan.columns) * max(len(node.plan.events), 1)
     if isinstance(node, Trials):
         numbers += 2 * (len(node.outputs) + 1) * (len(node.plan.distributions) + 1)
-    return shape_on(device, kernel_cost(node), numbers, written=not node.plan.selection)
+    with FOR_GPU(is_gpu(device)):
+        cost, written = kernel_cost(node), not node.plan.selection
+    if not is_gpu(device):
+        return cpu_shape(cost, numbers, written)
+    return gpu_shape(cost, numbers, written, node.batch or node.rows, gpu_kernel_bytes(device))
 
 
 def seconds_a_row(node: Node | Scan) -> float:
@@ -81,24 +94,30 @@ def seconds_a_row(node: Node | Scan) -> float:
 
 def chunk_rows(node: Node | Scan, device: Device | None) -> int:
     """The most rows that the node's stage may be asked for at once."""
+    if isinstance(node, Allocate) and is_gpu(device):
+        return node.batch or node.rows
     if isinstance(node, Scan | Allocate):
         return chunk_rows(node.source, device)
     if isinstance(node, Invalid):
         return node.rows
     if isinstance(node, ByBranch):
-        # Each branch ends on a chunk that is not full, which a longer one makes up for.
-        whole = max(each.result_rows if isinstance(each, Reduce) else 1 for each in node.branches)
-        limits = (
-            _MAX_BRANCHED_SECONDS / seconds_a_row(node),
-            _MAX_BRANCHED_NUMBERS / len(node.plan.columns),
-        )
-        return whole * power_of_two(*(limit / whole for limit in limits))
+        return branched_rows(node, GPU_SPEEDUP if is_gpu(device) else 1)
     if isinstance(node, Reduce):
         groups = kernel_shape(node.source, device).chunk // node.source_rows
         return node.result_rows * max(groups, 1)
     if isinstance(node, Unnest):
         return chunk_rows(node.source, device) * node.length
     return kernel_shape(_main_kernel(node), device).chunk
+
+
+def branched_rows(node: ByBranch, speedup: float) -> int:
+    """Each branch ends on a chunk that is not full, which a longer one of them all makes up for."""
+    whole = max(each.result_rows if isinstance(each, Reduce) else 1 for each in node.branches)
+    limits = (
+        speedup * _MAX_BRANCHED_SECONDS / seconds_a_row(node),
+        _MAX_BRANCHED_NUMBERS / len(node.plan.columns),
+    )
+    return whole * power_of_two(*(limit / whole for limit in limits))
 
 
 def _main_kernel(node: Evaluate | WithFallback) -> Evaluate:

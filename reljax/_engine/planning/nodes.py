@@ -29,6 +29,8 @@ class Evaluate:
     """Whether it is given single rows from anywhere, and not a range of them."""
     hoisted: "Evaluate | WithFallback | None" = None
     """Computes some of the model's outputs beforehand, once for all the rows that share them."""
+    batch: int | None = None
+    """The most rows that it is asked for at once, if that is not all. It sizes a GPU's kernel."""
 
     @classmethod
     def of(cls, plan: Plan, gathered: bool = False) -> "Evaluate":
@@ -88,6 +90,7 @@ class Trials:
     plan: Plan = field(repr=False, compare=False)
     rows: int
     outputs: tuple[str, ...]
+    batch: int | None = None
 
     @classmethod
     def of(cls, plan: Plan, outputs: tuple[str, ...]) -> "Trials":
@@ -196,6 +199,7 @@ class Allocate:
     """The rows' optima with no budgets, which cost as much as those at any one set of prices."""
     choices: Computed | None = field(default=None, repr=False, compare=False)
     """After the first pass: each row's variables, prices and flag, problem by problem."""
+    batch: int | None = None
 
     @property
     def rows(self) -> int:

@@ -1,19 +1,23 @@
 """The planner's choices, made as in a query planner.
 
 `direct` gives the unoptimised node for a plan. The passes `hoist` and `use_fast_path` each map a
-node to a quicker one that gives the same rows, and `quickest` applies both.
+node to a quicker one that gives the same rows, and `quickest` applies both. `batched` sizes a GPU's
+kernels to the parts.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from reljax._analysis.reductions.selection import SelectionReducer
 from reljax._analysis.reductions.sobol.reducer import SobolReducer
 from reljax._analysis.sensitivity import Sensitivities
 from reljax._base.dependencies import dependencies
 from reljax._core.declaration import Output
+from reljax._engine.planning.costs import branched_rows
 from reljax._engine.planning.nodes import (
+    Allocate,
     ByBranch,
     Evaluate,
     Invalid,
@@ -24,6 +28,7 @@ from reljax._engine.planning.nodes import (
     Unnest,
     WithFallback,
 )
+from reljax._engine.xla.devices import GPU_SPEEDUP
 from reljax._results.manifest import Column
 from reljax._study.logical import Plan
 
@@ -32,6 +37,8 @@ from reljax._study.logical import Plan
 _MIN_HOISTED_SECONDS = 5e-7
 _MIN_HOISTED_SHARE = 0.2
 _MIN_REPEATS = 4
+# Few rows fall back, so their kernel takes this share of the fast one's rows at once.
+_FALLBACK_SHARE = 1 / 16
 
 
 def quickest(plan: Plan, gathered: bool = False) -> Node:
@@ -114,6 +121,26 @@ def _with_fallback(node: Evaluate) -> Evaluate | WithFallback:
     # other values finds it in the cache. With sensitivities that would double a long wait.
     eager = any(output.needs for output in node.plan.needed_outputs) and not node.plan.sensitivities
     return WithFallback(replace(node, fast=True), replace(node, gathered=True), eager)
+
+
+def batched(node: Any, rows: float) -> Any:
+    """Tell each kernel below a node how many rows it gets, when the node gets `rows` at once."""
+    rows = math.ceil(min(rows, node.rows))
+    match node:
+        case Evaluate(hoisted=inner):
+            return replace(node, batch=rows, hoisted=inner and batched(inner, rows))
+        case Trials() | Allocate():
+            return replace(node, batch=rows)
+        case WithFallback(fast, full):
+            return replace(
+                node, fast=batched(fast, rows), full=batched(full, rows * _FALLBACK_SHARE)
+            )
+        case Reduce(source=source) | Unnest(source=source) | Scan(source=source):
+            return replace(node, source=batched(source, rows * source.rows / node.rows))
+        case ByBranch(branches=branches):
+            share = min(rows, branched_rows(node, GPU_SPEEDUP)) / node.rows
+            return replace(node, branches=tuple(batched(b, share * b.rows) for b in branches))
+    return node
 
 
 def _seconds(plan: Plan, outputs: list[Output]) -> float:

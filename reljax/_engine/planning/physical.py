@@ -15,7 +15,8 @@ from reljax._base.errors import StudyError
 from reljax._base.status import Flag
 from reljax._engine.planning.costs import chunk_rows, seconds_a_row
 from reljax._engine.planning.nodes import Allocate, Node, Scan
-from reljax._engine.planning.passes import quickest, scan
+from reljax._engine.planning.passes import batched, quickest, scan
+from reljax._engine.xla.devices import GPU_FULL_ROWS, GPU_SPEEDUP, Device, is_gpu
 from reljax._results.manifest import Column, Dimension, Manifest
 from reljax._results.parts import (
     MAX_PARTS,
@@ -59,6 +60,11 @@ class PhysicalPlan:
     def __str__(self) -> str:
         return f"{self.scan}; then all columns for the rows kept" if self.scan else str(self.root)
 
+    @property
+    def batched_root(self) -> Node | Scan:
+        """The root, with its kernels sized to a part."""
+        return batched(self.root, max(len(self.manifest.span(0)), 1))
+
     def file_name(self, part: int) -> str:
         return scan_name(part) if isinstance(self.root, Scan) else part_name(part)
 
@@ -97,9 +103,9 @@ def lower(plan: Plan) -> PhysicalPlan:
         dimensions=dimensions,
     )
     if plan.budgets:
-        return _cut_into_parts(PhysicalPlan(plan, Allocate(plan, quickest(plan)), manifest))
+        return cut_into_parts(PhysicalPlan(plan, Allocate(plan, quickest(plan)), manifest))
     if not plan.selection:
-        return _cut_into_parts(PhysicalPlan(plan, quickest(plan), manifest))
+        return cut_into_parts(PhysicalPlan(plan, quickest(plan), manifest))
     criteria = plan.selection.criteria
     most = (
         min(rows, plan.selection.groups * criteria.count) if len(criteria.objectives) == 1 else rows
@@ -114,7 +120,7 @@ def lower(plan: Plan) -> PhysicalPlan:
     first = PhysicalPlan(plan, scan(plan, [d.length for d in dimensions]), scanned)
     root = quickest(plan.map(partial(replace, selection=None)), gathered=True)
     manifest = replace(manifest, rows=min(most, MAX_KEPT))
-    return _cut_into_parts(PhysicalPlan(plan, root, manifest, _cut_into_parts(first)))
+    return cut_into_parts(PhysicalPlan(plan, root, manifest, first))
 
 
 def with_kept_rows(
@@ -130,7 +136,7 @@ def with_kept_rows(
         "sha256": hashlib.sha256(kept.astype("<i8").tobytes()).hexdigest(),
     }
     manifest = replace(physical.manifest, rows=len(kept), selection=selection)
-    return _cut_into_parts(replace(physical, manifest=manifest, scan=None, kept=kept))
+    return cut_into_parts(replace(physical, manifest=manifest, scan=None, kept=kept))
 
 
 def _dimensions(plan: Plan) -> list[Dimension]:
@@ -154,16 +160,25 @@ def _dimensions(plan: Plan) -> list[Dimension]:
     return dimensions
 
 
-def _cut_into_parts(physical: PhysicalPlan) -> PhysicalPlan:
-    """A part is a whole number of a CPU's chunks, on any device, so that any device can resume."""
-    root, manifest = physical.root, physical.manifest
-    parts = power_of_two(_MIN_PARTS, manifest.rows / _MIN_PART_ROWS)
-    limits = [_MAX_PART_SECONDS / seconds_a_row(root), manifest.rows / parts]
+def cut_into_parts(physical: PhysicalPlan, device: Device | None = None) -> PhysicalPlan:
+    """A part is a whole number of the device's chunks, or with None of any CPU's.
+
+    A stored result keeps its parts, whichever device resumes it.
+    """
+    root, manifest, speedup = physical.root, physical.manifest, GPU_SPEEDUP if is_gpu(device) else 1
+    if is_gpu(device):
+        for_cores = max(manifest.rows / _MIN_PARTS, GPU_FULL_ROWS)
+    else:
+        for_cores = manifest.rows / power_of_two(_MIN_PARTS, manifest.rows / _MIN_PART_ROWS)
+    limits = [speedup * _MAX_PART_SECONDS / seconds_a_row(root), for_cores]
     if isinstance(root, Scan):
         limits.append(_MAX_RANKED_ROWS if root.reducer.criteria.objectives else _MAX_FILTERED_ROWS)
     else:
         limits += [_MAX_PART_ROWS, _MAX_PART_BYTES / (8 * len(manifest.columns))]
-    wanted, chunk = max(min(limits), manifest.rows / (MAX_PARTS - 1), 1), chunk_rows(root, None)
+    wanted = max(min(limits), manifest.rows / (MAX_PARTS - 1), 1)
+    chunk = chunk_rows(batched(root, wanted), device)
     return replace(
-        physical, manifest=replace(manifest, part_rows=chunk * math.ceil(wanted / chunk))
+        physical,
+        manifest=replace(manifest, part_rows=chunk * math.ceil(wanted / chunk)),
+        scan=physical.scan and cut_into_parts(physical.scan, device),
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from reljax._base.cost import Cost, power_of_two
 from reljax._base.errors import StudyError, listing
+from reljax._engine.xla.memory import device_bytes
 
 Device = Any
 
@@ -23,10 +24,16 @@ _CHUNK_SECONDS = 0.1
 _TILE_SECONDS = 0.1
 _CPU_WORKING_BYTES = 2**28
 _CPU_CHUNK_BYTES = 2**25
+GPU_SPEEDUP = 100
+"""Over one core. It is assumed, and only sizes chunks and parts."""
+GPU_FULL_ROWS = 2**16
+"""About so many rows keep a large GPU busy, so more are not worth a loop over tiles."""
 _GPU_CHUNK_ROWS = 2**20
-_GPU_SPEEDUP = 100  # assumed, over one core
-# Several chunks are in flight on a device, and Cost.memory is only a rough figure.
-_GPU_MEMORY_SHARE = 1 / 16
+_GPU_CHUNK_SECONDS = 1
+_GPU_CHUNK_BYTES = 2**27
+# Fewer rows take a GPU no less time, so all smaller studies may as well share a kernel.
+_GPU_MIN_ROWS = 2**12
+_GPU_KERNEL_SHARE = 1 / 8
 
 
 class Shape(NamedTuple):
@@ -61,10 +68,6 @@ def describe(devices: Sequence[Device]) -> str:
     return name if len(devices) == 1 else f"{len(devices)} × {name}"
 
 
-def shares_host_memory(device: Device) -> bool:
-    return device.platform == "cpu"
-
-
 def cores() -> int:
     """How many this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -78,26 +81,53 @@ def keep_freed_memory() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
-def shape_on(device: Device | None, cost: Cost, columns: int, written: bool = True) -> Shape:
-    """None stands for any CPU. `columns` counts the inputs that vary and the results.
+def is_gpu(device: Device | None) -> bool:
+    """None stands for any CPU."""
+    return device is not None and device.platform != "cpu"
+
+
+def gpu_kernel_bytes(device: Device) -> int:
+    """The memory that one call of a kernel may take, so that several fit on the GPU at once."""
+    return int(device_bytes(device) * _GPU_KERNEL_SHARE)
+
+
+def cpu_shape(cost: Cost, columns: int, written: bool) -> Shape:
+    """`columns` counts the inputs that vary and the results.
 
     Rows that are not `written` come in longer chunks, since the host's work on each then shows.
     """
-    if device is None or device.platform == "cpu":
-        fitting = _CPU_WORKING_BYTES / cost.memory
-        tile = power_of_two(cost.tile, _TILE_SECONDS / cost.seconds, fitting)
-        chunk = power_of_two(
-            _CPU_CHUNK_ROWS * (1 if written else 4),
-            _CHUNK_SECONDS / cost.seconds,
-            _CPU_CHUNK_BYTES / (8 * columns),
-        )
-        return Shape(chunk, min(tile, chunk))
-    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32) * _GPU_MEMORY_SHARE
-    rows = power_of_two(_GPU_CHUNK_ROWS, memory / (cost.memory + 8 * columns))
-    return Shape(rows, power_of_two(rows, _GPU_SPEEDUP * _TILE_SECONDS / cost.seconds))
+    tile = power_of_two(cost.tile, _TILE_SECONDS / cost.seconds, _CPU_WORKING_BYTES / cost.memory)
+    chunk = power_of_two(
+        _CPU_CHUNK_ROWS * (1 if written else 4),
+        _CHUNK_SECONDS / cost.seconds,
+        _CPU_CHUNK_BYTES / (8 * columns),
+    )
+    return Shape(chunk, min(tile, chunk))
+
+
+def gpu_shape(cost: Cost, columns: int, written: bool, batch: int, memory: int) -> Shape:
+    """The same for a kernel that is asked for `batch` rows at once, and may take `memory` bytes.
+
+    A GPU computes a whole tile however few rows it is given, so a chunk is under twice the batch.
+    The tile is a first guess, which `compile_to_fit` corrects.
+    """
+    longer = 1 if written else 4
+    least = power_of_two(_GPU_MIN_ROWS, _CHUNK_SECONDS / cost.seconds)
+    chunk = power_of_two(
+        max(2 * batch - 1, least),
+        _GPU_CHUNK_ROWS * longer,
+        GPU_SPEEDUP * _GPU_CHUNK_SECONDS / cost.seconds,
+        min(_GPU_CHUNK_BYTES * longer, memory / 4) / (8 * columns),
+    )
+    tile = power_of_two(chunk, memory / cost.memory)
+    return Shape(min(chunk, max(tile, GPU_FULL_ROWS)), tile)
 
 
 def compiler_options(device: Device) -> dict[str, Any]:
-    # XLA stops at 256-bit vectors unless told otherwise, also where the CPU has wider ones.
-    tuned = device.platform == "cpu" and IS_TESTED_JAX
-    return {"xla_cpu_prefer_vector_width": 512} if tuned else {}
+    if not IS_TESTED_JAX:
+        return {}
+    if device.platform == "cpu":
+        # XLA stops at 256-bit vectors unless told otherwise, also where the CPU has wider ones.
+        return {"xla_cpu_prefer_vector_width": 512}
+    # XLA's own matrix products fail to compile for a voting group's derivatives. cuBLAS takes them.
+    return {"xla_gpu_enable_triton_gemm": False} if device.platform == "gpu" else {}

@@ -4,7 +4,7 @@ Constants, axes and the number of rows are its arguments, so changing them compi
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from reljax._base.cost import power_of_two
 from reljax._base.errors import StudyError
 from reljax._core.row import Values
 from reljax._engine.xla.compilation import compile_for
-from reljax._engine.xla.devices import IS_TESTED_JAX, Device, Shape
+from reljax._engine.xla.devices import IS_TESTED_JAX, Device, Shape, gpu_kernel_bytes
 from reljax._engine.xla.memory import device_bytes, in_bytes, kernel_bytes
+from reljax._numerics.kernels import FOR_GPU
 
 
 class Cursor(NamedTuple):
@@ -48,6 +50,7 @@ class Program:
     """The names that each factor sets. Each name has a window: an array of its values."""
     expanded: tuple[bool, ...]
     """For each factor, whether its window holds an entry for each row, and so needs no lookup."""
+    for_gpu: bool
 
     def padded(self, column: np.ndarray) -> np.ndarray:
         missing = self.shape.chunk - len(column)
@@ -63,7 +66,7 @@ class Program:
         cursors = floats(len(self.factors), len(Cursor._fields))
         vectors = [floats(length) for _, length in self.vectors]
         return (
-            floats(len(self.constants)),
+            [floats() for _ in self.constants] if self.for_gpu else floats(len(self.constants)),
             vectors,
             windows,
             cursors,
@@ -74,9 +77,7 @@ class Program:
         """Turn a function of a row into one of `argument_shapes`, with rows as the last axis."""
         chunk, tile = self.shape
 
-        def kernel(
-            constants: Array, vectors: Any, windows: Any, cursors: Array, rows: Array
-        ) -> Any:
+        def kernel(constants: Any, vectors: Any, windows: Any, cursors: Array, rows: Array) -> Any:
             fixed = {name: constants[k] for k, name in enumerate(self.constants)}
             fixed |= zip(dict(self.vectors), vectors, strict=True)
 
@@ -87,10 +88,13 @@ class Program:
                     return jax.tree.map(lambda value: value[..., None], row)
                 return jax.vmap(lambda row: function(fixed | row), 0, -1, axis_size=count)(varying)
 
+            if self.for_gpu and tile == chunk:
+                return compute(jnp.int32(0), chunk)
             # Jitted, so that it is traced once for the look at it and for the loop.
             one_tile, zero = jax.jit(lambda start: compute(start, tile)), jnp.int32(0)
             traced = one_tile.trace(zero)
-            if 1 < tile < chunk and IS_TESTED_JAX and _is_closed_form(traced.jaxpr, tile):
+            may_fuse = IS_TESTED_JAX and not self.for_gpu and 1 < tile < chunk
+            if may_fuse and _is_closed_form(traced.jaxpr, tile):
                 # It becomes one loop with nothing to keep in the cache, so tiles would only copy.
                 return compute(zero, chunk)
 
@@ -106,7 +110,11 @@ class Program:
             empty = jax.tree.map(lambda s: jnp.zeros((*s.shape[:-1], chunk), s.dtype), shapes)
             return lax.fori_loop(zero, (rows + tile - 1) // tile, store, empty)
 
-        return kernel
+        def traced_for_gpu(*arguments: Any) -> Any:
+            with FOR_GPU(True):
+                return kernel(*arguments)
+
+        return traced_for_gpu if self.for_gpu else kernel
 
     def _inputs(
         self, windows: Any, cursors: Array, start: Array, count: int, rows: Array
@@ -136,6 +144,24 @@ def _is_closed_form(jaxpr: Any, rows: int) -> bool:
     )
 
 
+def compile_to_fit(
+    program: Program, compile_one: Callable[[Program], Any], memory: int
+) -> tuple[Program, Any]:
+    """Change the program's tile until, by the compiler's own account, a call suits `memory` bytes.
+
+    The tile shrinks while the call needs more. It grows, once, if eight times its rows would fit.
+    """
+    may_grow = True
+    while True:
+        compiled, (chunk, tile) = compile_one(program), program.shape
+        scratch = max(compiled.memory_analysis().temp_size_in_bytes, 1)
+        room = memory - (kernel_bytes(compiled) - scratch)
+        fitting = power_of_two(chunk, tile * room / scratch)
+        if not (fitting < tile or (may_grow and fitting >= 8 * tile)):
+            return program, compiled
+        program, may_grow = replace(program, shape=Shape(chunk, fitting)), False
+
+
 class Kernel:
     """A program compiled for one device. Entries past the count of rows mean nothing."""
 
@@ -148,18 +174,23 @@ class Kernel:
         constants: Mapping[str, float],
         vectors: Sequence[np.ndarray],
     ) -> None:
-        self.program = program
-        self.compiled = compile_for(
-            device,
-            program.over_chunk(function),
-            program.argument_shapes(),
-            identity and f"{identity} {program}",
-        )
+        def compile_one(program: Program) -> Any:
+            key = identity and f"{identity} {program}"
+            return compile_for(device, program.over_chunk(function), program.argument_shapes(), key)
+
+        if program.for_gpu:
+            self.program, self.compiled = compile_to_fit(
+                program, compile_one, gpu_kernel_bytes(device)
+            )
+        else:
+            self.program, self.compiled = program, compile_one(program)
         self.memory = kernel_bytes(self.compiled)
         if self.memory > (limit := device_bytes(device)):
             raise StudyError(
                 f"this study needs {in_bytes(self.memory)} of memory at once, and there is "
                 f"{in_bytes(limit)}. Ask for fewer outputs or sensitivities, or use a smaller model"
             )
-        self.constants = jax.device_put(np.array([constants[n] for n in program.constants]), device)
+        numbers = np.array([constants[name] for name in program.constants], float)
+        # A GPU would launch a kernel to take each number out of an array.
+        self.constants = jax.device_put([*numbers] if program.for_gpu else numbers, device)
         self.vectors = jax.device_put([*vectors], device)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from reljax._numerics.kernels import FOR_GPU
 from reljax._numerics.special.real import Tails, from_one_tail, log, log_gamma
 
 _SERIES_BELOW = 4.0
@@ -93,7 +94,7 @@ def _stretched(power: Array, x: Array, end: Array, scale: Array, unroll: bool) -
 def _repeat(steps: int, body: Callable[..., Any], start: Any, unroll: bool) -> Any:
     if unroll:
         return reduce(lambda state, n: body(n, state), range(steps), start)
-    return lax.fori_loop(0, steps, body, start)
+    return lax.fori_loop(0, steps, body, start, unroll=FOR_GPU.value)
 
 
 def _series(a: Array, x: Array, unroll: bool) -> Array:

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from reljax._numerics.kernels import FOR_GPU
 from reljax._numerics.summation import BLOCK_NODES, Block, block, cell_rule
 
 # Each error estimate grows as this power of the length.
@@ -71,7 +72,9 @@ class Cells(NamedTuple):
             cell_added, cell_kept = cell
             return (before + cell_added) * cell_kept, before
 
-        after, each = lax.scan(over_cell, start, (added, jnp.where(self.closes, kept, 1.0)))
+        after, each = lax.scan(
+            over_cell, start, (added, jnp.where(self.closes, kept, 1.0)), unroll=FOR_GPU.value
+        )
         each_in_block, after_block = self.block.recur(start, kept, added)
         return (
             jnp.where(self.is_block, each_in_block, each),
@@ -91,7 +94,7 @@ def next_cells(position: Array, size: StepSize, first_event: Array) -> Cells:
         end = jnp.minimum(start * (1 + size.cell * widening), jnp.floor(start) + 1)
         return end, (start, end)
 
-    last, (starts, ends) = lax.scan(cell_from, position, length=BLOCK_NODES)
+    last, (starts, ends) = lax.scan(cell_from, position, length=BLOCK_NODES, unroll=FOR_GPU.value)
     rule = block(position * size.block)
     whole_intervals = (position == jnp.floor(position)) & (position * size.cell >= 1)
     is_block = whole_intervals & (rule.length > BLOCK_NODES)
