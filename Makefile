@@ -20,7 +20,8 @@ test-quick: $(VENV)/.has-test
 	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow" $(TESTS)
 
 test-gpu: $(VENV)/.has-test $(CUDA)/.installed
-	$(FOR_A100) $(BIN)/pytest -q -n auto --dist worksteal tests/gpu
+	$(FOR_A100) $(BIN)/pytest -q -n auto --dist worksteal tests/gpu \
+		-o faulthandler_timeout=240 -o faulthandler_exit_on_timeout=true
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

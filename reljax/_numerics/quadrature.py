@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from reljax._numerics.addition import total
 from reljax._numerics.branching import with_shortcut
+from reljax._numerics.kernels import FOR_GPU
 from reljax._numerics.special.real import log
 
 # Where the integrand does not vanish at the upper limit, this many extra nodes cluster there.
@@ -57,6 +58,7 @@ def integrate(
     width = lax.stop_gradient(width)
     span = lax.stop_gradient(log(1 + (high - low) / width))
     in_blocks = vanishes_at_high and nodes <= _MAX_IN_BLOCKS and nodes % _BLOCK == 0
+    in_blocks &= not FOR_GPU.value  # whose compiler takes many minutes over the blocks' slices
     growth = _geometric(span, abscissas) if in_blocks else jnp.exp(span * abscissas)
     sums: Callable[[Array], list[Array]] = partial(_sums, steps=steps)
     if in_blocks:

@@ -20,6 +20,12 @@ from reljax._engine.xla.memory import kernel_bytes
 from reljax._fitting import likelihood
 from tests.support.studies import inspection
 
+
+def values_only(study):
+    """Many models take a shortcut where they are not differentiated."""
+    return {key: x for key, x in study.items() if key != "sensitivity"}
+
+
 MODELS = studies.of_each_model()
 DRAWN = {"distribution": "lognormal", "median": 1e-5, "sigma": 0.5}
 DRAWS = inspection(hidden_rate=DRAWN, period=[24, 730]) | {"sampling": {"count": 4096}}
@@ -47,11 +53,13 @@ ANALYSES = {
     | {"summary": {"a": "mean(pfd_avg)", "b": "sd(pfd_avg)", "c": "quantile(pfd_avg, 0.9)"}},
     "budgets": studies.SWEEPS / "spares" / "allocation.toml",
     "sobol": DRAWS | {"sobol": {}},
-    "select": MODELS["periodic_inspection"] | {"select": {"minimize": "unavailability"}},
+    "front": inspection(hidden_rate=1e-5, period=[24, 730])
+    | {"select": {"minimize": "pfd_avg", "maximize": "period", "where": ["pfd_avg < 0.1"]}},
     "importance": studies.SWEEPS / "cooling_importance.toml",
     "fit": FITTED,
     "quadrature": studies.SWEEPS / "competing.toml",
-    "wear-out": {k: x for k, x in studies.shipped("wearout").items() if k != "sensitivity"},
+    "quadrature of values": values_only(studies.sweep(studies.shipped("competing"))),
+    "wear-out": values_only(studies.shipped("wearout")),
     "transient": studies.SWEEPS / "markov_tested_valve.toml",
 }
 CLOSED_FORMS = ("age_replacement", "competing_failures", "critical_failure", "periodic_inspection")
@@ -82,6 +90,12 @@ def test_a_model_with_its_sensitivities(name):
         counts = Module(main.compiled.as_text()).counts()
         assert counts["launches"] <= 20
         assert counts["reads"] == 0
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_in_the_scan_of_a_selection(name):
+    study = MODELS[name] | {"select": {"minimize": MODELS[name]["outputs"][0]}}
+    checked(a100.kernels(study, a100.card())[0], a100.card())
 
 
 @pytest.mark.parametrize("name", ANALYSES)
