@@ -89,8 +89,7 @@ class Ranking:
 
     @cached_property
     def labels(self) -> list[str]:
-        table = self.grouped.labels
-        return [*map(", ".join, zip(*map(table.text, table.headers), strict=True))] or [""]
+        return [*map(", ".join, self.grouped.names)]
 
     def best_first(self, group: int) -> list[Estimates]:
         return [self.fits[k] for k in self.order[group]]

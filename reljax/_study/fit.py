@@ -4,7 +4,7 @@ Rows whose group has no estimate become branches of their own, for which nothing
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +27,7 @@ from reljax.laws.catalogue import FIXED, Law
 from reljax.laws.slots import Slot
 
 _CAUSES = (*CAUSES, "the records have no such group")
+_FEW_FAILURES = 10
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,8 @@ class Fit:
                 law: estimate(law, self.grouped.records, compiler or plain_compiler)
                 for law in distinct_laws
             }
+        if self.study.sampling:
+            self._warn_of_few_failures(group, estimates.values())
         by_law = {law: self._columns(found, group) for law, found in estimates.items()}
         columns = [by_law[law] if law else None for law in laws]
 
@@ -135,7 +138,7 @@ class Fit:
         with located("fit"):
             headers = group_headers(table, self.by)
         own, firsts, cells = groups_of(table, headers)
-        known = [*zip(*map(labels.text, labels.headers), strict=True)] or [()]
+        known = self.grouped.names
         positions = {label: k for k, label in enumerate(known)}
         if absent := [k for k, label in enumerate(cells) if label not in positions]:
             warn(
@@ -145,6 +148,17 @@ class Fit:
         if unused := sorted(positions.keys() - {*cells}, key=positions.__getitem__):
             warn(f"{labels.name}: no row of {table.name} uses the records of {_named(unused)}")
         return np.array([positions.get(label, len(known)) for label in cells])[own]
+
+    def _warn_of_few_failures(self, used: np.ndarray, fits: Iterable[Estimates]) -> None:
+        failures = self.grouped.records.failures
+        is_few = (failures < _FEW_FAILURES) & np.any([each.cause == 0 for each in fits], axis=0)
+        if few := np.intersect1d(np.flatnonzero(is_few), used).tolist():
+            labels = self.grouped.names
+            groups = f": {_named([labels[k] for k in few])}" if self.by else ""
+            warn(
+                f"fit: with under {_FEW_FAILURES} failures, bounds from the draws miss the truth "
+                f"far more often than their level says{groups}"
+            )
 
     def _columns(self, found: Estimates, group: np.ndarray) -> FitColumns:
         def by_row(values: np.ndarray, absent: float = np.nan) -> np.ndarray:

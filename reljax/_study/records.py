@@ -48,6 +48,8 @@ class Grouped(NamedTuple):
     records: Records
     labels: Table
     """A row for each group, in order of first appearance, with the columns that name it."""
+    names: list[tuple[str, ...]]
+    """The same cells, as text."""
     time_header: str
 
 
@@ -69,12 +71,14 @@ def read_records(source: Any, by: Sequence[str], files: Files, key: str) -> Grou
         table, headers, dict(zip(_NUMBERS, (time, entry, last_sound, count), strict=True))
     )
     failed = _events(table, headers["event"])
-    group, firsts, _ = groups_of(table, grouping)
+    group, firsts, names = groups_of(table, grouping)
     last_sound = np.where(failed, last_sound, np.nan)
     records = Records(len(firsts), group, time, failed, entry, last_sound, count)
     named = {name: header for name, header in table.named.items() if header in grouping}
     labels = replace(table, source=replace(table.source, columns=named)).take(firsts, grouping)
-    return Grouped(records if count.all() else records.take(count > 0), labels, headers["time"])
+    return Grouped(
+        records if count.all() else records.take(count > 0), labels, names, headers["time"]
+    )
 
 
 def group_headers(table: Table, by: Sequence[str]) -> list[str]:

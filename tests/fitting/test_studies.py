@@ -306,12 +306,17 @@ def test_refusals(keys, message):
 
 def coverage(failures, units, samples, seed):
     """How often the 90% bounds hold the truth, in tests that stop at a number of failures."""
-    life = np.sort(1000 * np.random.default_rng(seed).weibull(2.5, (samples, units)))
+    # The gaps between ordered exponential lives are exponential, at the rate of the units left.
+    gaps = np.random.default_rng(seed).exponential(
+        1 / (units - np.arange(failures)), (samples, failures)
+    )
+    life = 1000 * np.cumsum(gaps, axis=1) ** 0.4
     frame = pd.DataFrame(
         {
-            "type": np.repeat(np.arange(samples), units),
-            "time": np.minimum(life, life[:, [failures - 1]]).ravel(),
-            "event": np.tile(np.arange(units) < failures, samples),
+            "type": np.repeat(np.arange(samples), failures + 1),
+            "time": np.c_[life, life[:, -1]].ravel(),
+            "event": np.tile([*[1] * failures, 0], samples),
+            "count": np.tile([*[1] * failures, units - failures], samples),
         }
     )
     truths = {
@@ -336,3 +341,9 @@ def coverage(failures, units, samples, seed):
 def test_the_bounds_cover_the_truth_with_enough_failures():
     # The standard error of each share is 0.0095.
     assert [*coverage(50, 100, 1000, seed=0).values()] == pytest.approx([0.9] * 3, abs=0.03)
+
+
+def test_draws_from_few_failures_get_a_warning():
+    few = pd.concat([GOOD, made_up("rare", 3, 1000, 12, 3)])
+    with pytest.warns(StudyWarning, match="under 10 failures.*: 'rare'$"):
+        resolve(study(few, sampling={"count": 8}))
