@@ -68,7 +68,7 @@ def beside(peers, work, records, count, target):
     require_agreement(shapes[:count], exact, 1e-9)
     ours.error = relative_error(shapes[:count], exact)
     peer = min(sides, key=lambda side: side.time_again()) if len(sides) > 1 else sides[0]
-    return Comparison(work, ours, peer, target, "a row is a record", rounds=3)
+    return Comparison(work, ours, peer, target, "a row is a record", rounds=2)
 
 
 def many_groups():

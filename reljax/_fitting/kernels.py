@@ -85,7 +85,9 @@ _kept = cache(Kernels)
 def kernels_of(law: Law, compiler: Compiler) -> Kernels:
     """A user's law is traced anew for each fit, since what it closes over may have changed."""
     coordinates = coordinates_of(law)
-    return (_kept if isinstance(coordinates, BuiltIn) else Kernels)(coordinates, compiler)
+    if isinstance(coordinates, BuiltIn):
+        return _kept(coordinates, compiler)
+    return Kernels(coordinates, compiler)
 
 
 def _tile_sums(

@@ -162,13 +162,17 @@ def _joined(
             return replace(branches[k].plan, fault=fault)
         return replace(valid[0], points=inputs.at_rows(chosen[k].rows).points, fault=fault)
 
+    def position(column: Column) -> tuple[int, bool]:
+        """The columns of the table and of every law's fit come before the study's parameters."""
+        return get_args(Role).index(column.role), column.name not in inputs.columns
+
     columns = dict.fromkeys(column for plan in valid for column in plan.columns)
     axes = {name: len(levels) for name, levels in varying.axes.items()}
     plans = tuple(map(plan_of, range(len(chosen))))
     return replace(
         valid[0],
         points=inputs.points,
-        columns=tuple(sorted(columns, key=lambda column: get_args(Role).index(column.role))),
+        columns=tuple(sorted(columns, key=position)),
         integers=frozenset().union(*(plan.integers for plan in valid)),
         fitted=inputs.fit.parameters,
         fit_columns=(*inputs.fit.columns,),

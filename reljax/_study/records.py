@@ -1,6 +1,7 @@
 """Reading a table of failure records, and dividing it into groups."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -116,10 +117,14 @@ def groups_of(
 def _warn_of_spellings(table: Table, header: str, words: Sequence[str]) -> None:
     seen: dict[str, str] = {}
     for word in words:
-        if (other := seen.setdefault(" ".join(word.casefold().split()), word)) != word:
+        if (
+            other := seen.setdefault(
+                normalized(unicodedata.normalize("NFKC", word)).rstrip("."), word
+            )
+        ) != word:
             warn(
                 f"{table.name}, column '{header}': '{excerpt(other)}' and '{excerpt(word)}' are "
-                "two groups, although they differ only in case or spacing"
+                "two groups, although they differ only in case, spacing or the like"
             )
             return
 

@@ -126,6 +126,12 @@ class Fit(Section):
     by: Many[str] = []
 
 
+def _one_fit(written: Any) -> Any:
+    if isinstance(written, list | tuple):
+        raise StudyError("a study fits one slot, so write [fit] once, and not [[fit]]")
+    return written
+
+
 class Study(Section):
     """What to compute: the keys of a study file, as keyword arguments.
 
@@ -148,7 +154,7 @@ class Study(Section):
     summary: dict[str, Any] | None = None
     select: Select | None = None
     importance: Importance | None = None
-    fit: Fit | None = None
+    fit: Annotated[Fit | None, BeforeValidator(_one_fit)] = None
 
     _path: Path | None = PrivateAttr(None)
 

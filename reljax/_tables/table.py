@@ -1,5 +1,6 @@
 """A table that has been read, and its columns as numbers, as text or as they were typed."""
 
+import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,7 +13,7 @@ from reljax._base import arrays
 from reljax._base.errors import StudyError, unknown
 from reljax._base.text import excerpt
 from reljax._tables.columns import UNCALCULATED, Column, is_error
-from reljax._tables.headers import normalized
+from reljax._tables.headers import normalized, trimmed
 from reljax._tables.numerals import MARK_NAMES, OTHER_MARK, is_numeral
 from reljax._tables.source import Source
 
@@ -120,7 +121,8 @@ class Table:
         if pa.types.is_nested(cells.type):
             cells = Column.mixed(cells.to_pylist()).cells.combine_chunks()
         codes, distinct = arrays.first_appearances(cells)
-        texts = Column(pa.chunked_array([distinct])).texts()
+        written = Column(pa.chunked_array([distinct])).texts()
+        texts = [unicodedata.normalize("NFC", trimmed(text)) for text in written]
         positions: dict[str, int] = {}
         if self.columns[header].stored is not None and any(map(is_error, texts)):
             self.text(header)  # which says where

@@ -93,6 +93,11 @@ def test_groups_come_in_order_of_first_appearance(read):
     assert found.labels.text("site") == ["b", "a", "b", "a"]
 
 
+def test_a_group_is_one_however_its_accents_are_stored(read):
+    found = read("type,time,event\n\u00e9,1,1\ne\u0301\u200b,2,1\n", by=["type"])
+    assert found.names == [("\u00e9",)]
+
+
 def positions(frame, hazard_of_law=None):
     records = read_records(frame, (), Files(), "records").records
     ages, hazard = plotting_positions(records, hazard_of_law)

@@ -105,9 +105,9 @@ def _draw_panel(
     canvas.literal(description).set_bbox({"facecolor": "white", "alpha": 0.8, "lw": 0, "pad": 2})
 
     known = points[np.isfinite(points)]
-    known = known if len(known) else line[np.isfinite(line)][[len(line) // 4]]
+    known = known if len(known) else np.nanquantile(np.where(np.isinf(line), np.nan, line), [0.25])
     low = known.min() - 0.7
-    high = max(known.max() + 0.6, min(np.nanmax(line), height(np.log(1000))))
+    high = max(known.max() + 0.6, min(np.nanmax(line), float(height(np.log(1000)))))
     _scale_percentages(axes, height, low, high)
     _scale_ages(axes, panel.ages[0], panel.ages[-1])
 
