@@ -67,11 +67,16 @@ class Sensitivities:
 
 
 def with_sensitivities(
-    function: RowFunction, request: Sensitivities, cost: Cost, numerators: Mapping[str, str]
+    function: RowFunction,
+    request: Sensitivities,
+    cost: Cost,
+    numerators: Mapping[str, str],
+    fast_path: bool = False,
 ) -> RowFunction:
     """Add, under each name of `request.groups`, a Gradient. What does not exist is NaN.
 
-    The mean times in `numerators` have their gradients checked for cancellation.
+    The mean times in `numerators` have their gradients checked for cancellation. A `fast_path`
+    flags any derivative that is not finite, and leaves it to the fallback to tell the cases apart.
     """
     checked = (*numerators, *numerators.values())
 
@@ -95,8 +100,11 @@ def with_sensitivities(
                 faults[UNDERFLOW] = jax.tree.map(partial(_underflows, y), x, gradient)
                 gradient = jax.tree.map(partial(_elasticity, y), x, gradient)
             values[group] = jax.tree.map(partial(_or_nan, exists), gradient)
-            faults[NO_DERIVATIVE] = jax.tree.map(jnp.isnan, gradient)
-            faults[OVERFLOW] = _overflows(x, gradient)
+            if fast_path:
+                faults[OVERFLOW] = _is_not_finite(gradient)
+            else:
+                faults[NO_DERIVATIVE] = jax.tree.map(jnp.isnan, gradient)
+                faults[OVERFLOW] = _is_not_finite(jax.tree.map(_unless_at_zero, x, gradient))
             if (largest := values.get(output + LARGEST_OUTPUT)) is not None:
                 faults[THROUGH_INFINITY] = saturates(y, largest)
             for flag, entries in faults.items():
@@ -202,11 +210,14 @@ def _cancels(
     return jnp.isfinite(time) & negligible & (_TERM_ERROR * term > _GRADIENT_TOLERANCE * size)
 
 
-def _overflows(point: Gradient, gradient: Gradient) -> Array:
+def _unless_at_zero(x: Array, derivative: Array) -> Array:
     """An infinite derivative is accepted only at x = 0, where roots and logarithms have one."""
-    checked = jax.tree.map(lambda x, entry: jnp.where(x == 0, 0.0, entry), point, gradient)
+    return jnp.where(x == 0, 0.0, derivative)
+
+
+def _is_not_finite(gradient: Gradient) -> Array:
     # One test of a sum is cheaper than a test of each entry.
-    return ~jnp.isfinite(reduce(jnp.add, checked) if isinstance(checked, list) else checked.sum())
+    return ~jnp.isfinite(reduce(jnp.add, gradient) if isinstance(gradient, list) else gradient.sum())
 
 
 def _any(entries: Gradient) -> Array:

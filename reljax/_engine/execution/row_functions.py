@@ -49,7 +49,7 @@ def _evaluation(node: Evaluate) -> Traced:
     if request:
         # The mean times are checked where they are computed: in the hoisted kernel, or by draw.
         numerators = {} if node.hoisted or plan.summary else _numerators(plan)
-        function = with_sensitivities(function, request, kernel_cost(node), numerators)
+        function = with_sensitivities(function, request, kernel_cost(node), numerators, node.fast)
     if plan.redrawn:  # outside the sensitivities, which are then by the values drawn
         function = with_fitted_draws(function, _fitted(plan))
     given = {*plan.swept}.difference(plan.redrawn)

@@ -11,9 +11,9 @@ results are lists of scalars, so no array is ever made.
 With -Q = L U, `growth` holds the row sums of L⁻¹.
 """
 
+import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache, reduce
-from operator import and_
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -77,7 +77,7 @@ def null_vector(
         return inverse_pivot
 
     *others, sink = _order(graph, graph.sink)
-    steps = _eliminate(graph, others, weights, invert_pivot)
+    steps = _eliminate(graph, others, weights, invert_pivot, kills=False)
     vector = _substitute([*steps, _Step(sink, {}, 1.0, {})], {sink: 1.0})
     isolated = [step.inverse_pivot for step in steps if not step.inward]
     return vector, total([*growth, *isolated]) < (max_growth or _OVERFLOW_GROWTH)
@@ -88,7 +88,8 @@ def has_accurate_derivatives(vector: Sequence[Any], weights: Sequence[Any]) -> A
 
     A derivative by a rate of 0 loses as many digits as the vector's sum has.
     """
-    no_zero_rate = reduce(and_, (weight != 0 for weight in weights), True)
+    # Half the work of comparing each with 0. A product that underflows only costs a fallback.
+    no_zero_rate = math.prod(weights) > 0
     return (total(vector) < _MAX_CANCELLATION) | no_zero_rate
 
 
@@ -172,11 +173,12 @@ def _eliminate(
     order: Sequence[int],
     weights: Sequence[Any],
     invert_pivot: Callable[[int, Row, Any], Any],
+    kills: bool = True,
 ) -> list[_Step]:
     """Eliminate the states in `order`.
 
     `invert_pivot` gets a state, the rates into it and the sum of those out of it. It returns one
-    over the pivot, to which it may add a killing rate.
+    over the pivot, to which it adds a killing rate if it `kills`.
     """
     rows: dict[int, Row] = {state: {} for state in range(graph.size)}
     for (source, target), weight in zip(graph.edges, weights, strict=True):
@@ -186,9 +188,12 @@ def _eliminate(
         outward = rows.pop(state)
         inward = {source: row.pop(state) for source, row in rows.items() if state in row}
         inverse_pivot = invert_pivot(state, inward, total(list(outward.values())))
+        # The only way out has a probability of 1, whose derivative would be all rounding.
+        is_certain = len(outward) == 1 and not kills
         for target, weight in outward.items():
             for source in sorted(inward.keys() - {target}):
-                _add(rows[source], target, inward[source] * (weight * inverse_pivot))
+                rate = inward[source] if is_certain else inward[source] * (weight * inverse_pivot)
+                _add(rows[source], target, rate)
         steps.append(_Step(state, inward, inverse_pivot, outward))
     return steps
 
