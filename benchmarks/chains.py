@@ -12,6 +12,7 @@ from benchmarks.harness import (
     relative_error,
     require_agreement,
 )
+from benchmarks.release import measure_release
 from reljax.models.switch_control import TRANSITIONS
 from reljax.models.voting_group import PARAMETERS, group_chain
 
@@ -95,6 +96,25 @@ def long_run():
     return compare("14 states, long run", study, *peer, exact_switch, 1e-6, 250)
 
 
+def long_run_beside_numba():
+    from benchmarks.numba_chains import long_run_unavailability
+
+    study = switch_study(2**20, "unavailability")
+    ours, columns = measure_study("reljax", study)
+    points, edges = study["points"], list(zip(SOURCES.tolist(), TARGETS.tolist(), strict=True))
+    solve = long_run_unavailability(STATES, edges, np.flatnonzero(DOWN).tolist())
+    # Columns that start alike within a page would compete for the same sets of the cache.
+    *rates, out = (np.empty(len(points) + 8 * k)[8 * k :] for k in range(len(RATES) + 1))
+    for column, name in zip(rates, RATES, strict=True):
+        column[:] = points[name]
+    peer, theirs = measure("Numba, all cores", len(points), lambda: solve(*rates, out))
+    require_agreement(found := columns["unavailability"], theirs, 1e-13)
+    right = [float(exact_switch(row)) for row in points.head(CHECKED).to_numpy().tolist()]
+    ours.error, peer.error = (relative_error(x[:CHECKED], right) for x in (found, theirs))
+    note = "the same elimination; both wait on memory, and only reljax gives each row a status"
+    return Comparison("14 states, long run", ours, peer, 1.2, note)
+
+
 def long_run_beside_storm():
     import stormpy
     from stormpy import datastructures, environments, models
@@ -126,23 +146,46 @@ def long_run_beside_storm():
     return compare("14 states, long run", study, *peer, exact_switch, 1e-6, None)
 
 
+def with_gradients(study, names):
+    return study | {"sensitivity": {"of": study["outputs"], "to": names, "kinds": ["gradient"]}}
+
+
+def elasticities(study, columns):
+    """With the axes (row, parameter)."""
+    (output,), points = study["outputs"], study["points"]
+    gradients = np.column_stack([columns[f"gradient__{output}__{name}"] for name in points])
+    return gradients * points.to_numpy()[: len(gradients)] / columns[output][:, None]
+
+
+@mp.workdps(50)
+def exact_elasticities(rates):
+    value, step = exact_switch(rates), mp.mpf(10) ** -20
+    moved = ([x * (1 + step * (j == k)) for j, x in enumerate(rates)] for k in range(len(rates)))
+    return np.array([(exact_switch(near) / value - 1) / step for near in moved], float)
+
+
 def long_run_gradients():
     study = switch_study(2**20, "unavailability")
     alone, values = measure_study("reljax, the value alone", study)
-    sensitivity = {"of": ["unavailability"], "to": RATES, "kinds": ["gradient"]}
-    ours, columns = measure_study("reljax", study | {"sensitivity": sensitivity})
+    ours, columns = measure_study("reljax", with_gradients(study, RATES))
     require_agreement(columns["unavailability"], values["unavailability"], 1e-13)
     rates = study["points"].iloc[0].tolist()
-    with mp.workdps(50):
-        value, step = exact_switch(rates), mp.mpf(10) ** -20
-        errors = []
-        for k, name in enumerate(RATES):
-            perturbed = exact_switch([*rates[:k], rates[k] * (1 + step), *rates[k + 1 :]])
-            found = columns[f"gradient__unavailability__{name}"][0] * rates[k] / value
-            errors.append(float(abs(found - (perturbed / value - 1) / step)))
-    ours.error, alone.error = max(errors), relative_error(values["unavailability"][0], value)
+    ours.error = np.abs(elasticities(study, columns)[0] - exact_elasticities(rates)).max()
+    alone.error = relative_error(values["unavailability"][0], float(exact_switch(rates)))
     note = "the error with gradients is that of the elasticities, absolute"
-    return Comparison("14 states, long run, with all 22 gradients", ours, alone, 1 / 6, note)
+    return Comparison("14 states, long run, with all 22 gradients", ours, alone, 1 / 3, note)
+
+
+def beside_release(work, study, sample, target):
+    """The release gets the first `sample` rows."""
+    ours, found = measure_study("reljax", study)
+    peer, theirs = measure_release(study | {"points": study["points"].head(sample)})
+    (output,) = study["outputs"]
+    require_agreement(found[output][:sample], theirs[output], 1e-11)
+    if "sensitivity" in study:
+        mine, others = elasticities(study, found)[:sample], elasticities(study, theirs)
+        require_agreement(1 + mine - others, 1, 1e-11)
+    return Comparison(work, ours, peer, target, rounds=3)
 
 
 def at_one_year(work="14 states at one year", target=8, fast=True):
@@ -153,8 +196,27 @@ def at_one_year(work="14 states at one year", target=8, fast=True):
 
 def at_one_year_by_squaring():
     comparison = at_one_year("the same by squaring", target=None, fast=False)
-    comparison.note = "the method for transient sensitivities, and the series' fallback"
+    comparison.note = "the series' fallback, and the method within a search"
     return comparison
+
+
+def at_one_year_with_gradients():
+    study = switch_study(2**15, "point_unavailability", parameters={"time": YEAR})
+    work = "14 states at one year, with all 22 gradients"
+    return beside_release(work, with_gradients(study, RATES), 2**11, 3)
+
+
+def voting_study(rows):
+    return {
+        "model": "voting_group",
+        "options": {"channels": 3, "required": 2},
+        "outputs": ["pfd_avg"],
+        "points": designs({parameter.name: parameter.example for parameter in PARAMETERS}, rows),
+    }
+
+
+def two_out_of_three_beside_release():
+    return beside_release("two out of three, under proof tests", voting_study(2**16), 2**14, 4)
 
 
 def two_out_of_three():
@@ -193,21 +255,19 @@ def two_out_of_three():
         power, one = mp.expm(rates), mp.eye(size)
         return mp.fdot(exact_balance(power[:size, :size] * (one + jumps) - one), power[:size, size])
 
-    study = {
-        "model": "voting_group",
-        "options": {"channels": 3, "required": 2},
-        "outputs": ["pfd_avg"],
-        "points": designs({parameter.name: parameter.example for parameter in PARAMETERS}, 2**14),
-    }
+    study = voting_study(2**16)
     peer = "scipy.linalg.expm and numpy.linalg.solve, batched", by_scipy, 2**12
     return compare("two out of three, under proof tests", study, *peer, exact, 1e-7, 3)
 
 
 COMPARISONS = [
+    long_run_beside_numba,
     long_run,
     long_run_beside_storm,
     long_run_gradients,
     at_one_year,
     at_one_year_by_squaring,
+    at_one_year_with_gradients,
+    two_out_of_three_beside_release,
     two_out_of_three,
 ]

@@ -1,4 +1,4 @@
-"""Two competing Weibull laws beside `scipy.integrate.quad`, and renewals beside relife."""
+"""Two competing Weibull laws beside Numba and SciPy, and renewals beside relife."""
 
 import math
 
@@ -80,8 +80,7 @@ def exactly(k1, scale1, k2, scale2):
     ]
 
 
-def two_weibulls():
-    points = designs()
+def measure_weibulls(points):
     study = {
         "model": "competing_failures",
         "outputs": OUTPUTS,
@@ -90,7 +89,26 @@ def two_weibulls():
         "parameters": {"permanent_repair_time": 8, "intermittent_repair_time": 0.5},
     }
     ours, columns = measure_study("reljax", study)
-    found = np.column_stack([columns[name] for name in OUTPUTS])
+    return ours, np.column_stack([columns[name] for name in OUTPUTS])
+
+
+def two_weibulls_beside_numba():
+    from benchmarks import numba_competing
+
+    points = designs()
+    ours, found = measure_weibulls(points)
+    arrays = *(points[name].to_numpy().copy() for name in points), np.empty((len(OUTPUTS), ROWS))
+    peer, theirs = measure("Numba, all cores", ROWS, lambda: numba_competing.two_weibulls(*arrays))
+    require_agreement(found, theirs.T, ACCURACY / 100)
+    right = [exactly(*row) for row in points.head(EXACT_ROWS).to_numpy().tolist()]
+    ours.error, peer.error = (relative_error(x[:EXACT_ROWS], right) for x in (found, theirs.T))
+    note = "the same rule and the same exponential; only reljax checks its error"
+    return Comparison("two Weibulls", ours, peer, target=1.2, note=note, rounds=5)
+
+
+def two_weibulls():
+    points = designs()
+    ours, found = measure_weibulls(points)
     sample = points.head(PEER_ROWS).to_numpy().tolist()
     peer, theirs = measure("scipy quad", PEER_ROWS, lambda: [by_quad(*row) for row in sample])
     require_agreement(found[:PEER_ROWS], theirs, ACCURACY)
@@ -151,4 +169,4 @@ def short_renewal_function():
     return renewals("renewal function, short horizon", longest=3, target=None)
 
 
-COMPARISONS = [two_weibulls, renewal_function, short_renewal_function]
+COMPARISONS = [two_weibulls_beside_numba, two_weibulls, renewal_function, short_renewal_function]

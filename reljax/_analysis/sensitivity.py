@@ -217,7 +217,9 @@ def _unless_at_zero(x: Array, derivative: Array) -> Array:
 
 def _is_not_finite(gradient: Gradient) -> Array:
     # One test of a sum is cheaper than a test of each entry.
-    return ~jnp.isfinite(reduce(jnp.add, gradient) if isinstance(gradient, list) else gradient.sum())
+    return ~jnp.isfinite(
+        reduce(jnp.add, gradient) if isinstance(gradient, list) else gradient.sum()
+    )
 
 
 def _any(entries: Gradient) -> Array:

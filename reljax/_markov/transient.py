@@ -28,11 +28,9 @@ from reljax._numerics.ctmc import resolvent, uniformization, unrolled
 from reljax._numerics.ctmc.directions import in_forward_mode
 from reljax._numerics.derivatives import by_forward_passes, by_reverse_passes, with_jacobian
 
-# How far the two series may differ in a gradient, as a share of it.
-_AGREEMENT = 1e-10
-# The gradient by the time dies out as the chain settles, and any method leaves rounding errors of
-# about this much in its elasticity.
-_SETTLED = 1e-13
+# How far the two series may differ in a gradient, as a share of it. One near a change of sign
+# may differ by the second share, if that is within the rounding error of an elasticity.
+_AGREEMENT, _LOOSE_AGREEMENT, _ELASTICITY_ROUNDING = 1e-10, 1e-7, 1e-13
 
 
 class Problem(NamedTuple):
@@ -99,10 +97,11 @@ def _checked_gradients(
 
     def checked(value: Array, position: int, pair: Array) -> Array:
         name, x, (first, second) = problem.names[position], point[position], pair
-        allowed = _AGREEMENT * jnp.abs(first)
-        if name == "time":
-            allowed += jnp.where(x > 0, _SETTLED * jnp.abs(value) / x, 0.0)
-        agree = jnp.abs(first - second) <= allowed
+        rounding = jnp.where(x != 0, _ELASTICITY_ROUNDING * jnp.abs(value / x), 0.0)
+        # The gradient by the time dies out as the chain settles, and no method keeps its digits.
+        if name != "time":
+            rounding = jnp.minimum(rounding, _LOOSE_AGREEMENT * jnp.abs(first))
+        agree = jnp.abs(first - second) <= jnp.maximum(_AGREEMENT * jnp.abs(first), rounding)
         if name in in_rates:
             agree &= first != 0  # both may be what is left of terms that cancel
         return jnp.where(agree, first, jnp.nan)

@@ -26,6 +26,7 @@ from reljax.laws.distribution import (
     FirstOf,
 )
 from reljax.laws.families import Exponential, PowerLaw
+from reljax.laws.power_laws import competing_integrals
 
 _ABSOLUTE_ERROR = 1e-20
 _HALVINGS = 20
@@ -51,15 +52,7 @@ def competing_risks(first: Distribution, second: Distribution, accuracy: float) 
         return CompetingRisks(mean_time, *shares(first.rate, second.rate), jnp.asarray(False))
 
     either = FirstOf((first, second))
-    extent = lax.stop_gradient(either).extent()
-    time, *probs = integrate(
-        partial(_integrands, first, second),
-        extent.middle - jnp.maximum(extent.left_tail, LEFT_TAIL_EFOLDS),
-        extent.end,
-        extent.width,
-        max(cause.nodes for cause in either.causes()),
-        vanishes_at_high=True,
-    )
+    time, *probs = with_shortcut(_integrals_for_values, _integrals)(first, second)
     is_inaccurate = (
         either.is_inaccurate(time, accuracy)
         | either.is_inaccurate(probs[0], accuracy, _ABSOLUTE_ERROR)
@@ -70,6 +63,26 @@ def competing_risks(first: Distribution, second: Distribution, accuracy: float) 
         lambda _, probs: [prob.value for prob in probs], partial(_to_relative_accuracy, accuracy)
     )(either, probs)
     return CompetingRisks(time.value, *shares(*values), is_inaccurate)
+
+
+def _integrals(first: Distribution, second: Distribution) -> list[Integral]:
+    """The mean time and the two probabilities."""
+    either = FirstOf((first, second))
+    nodes = max(cause.nodes for cause in either.causes())
+    integrands = partial(_integrands, first, second)
+    return integrate(integrands, *_limits(either), nodes, vanishes_at_high=True)
+
+
+def _integrals_for_values(first: Distribution, second: Distribution) -> list[Integral]:
+    if isinstance(first, PowerLaw) and isinstance(second, PowerLaw):
+        return competing_integrals(first, second, *_limits(FirstOf((first, second))))
+    return _integrals(first, second)
+
+
+def _limits(either: FirstOf) -> tuple[Array, Array, Array]:
+    """In log time: the lower and the upper limit, and the width of the steepest fall."""
+    extent = lax.stop_gradient(either).extent()
+    return extent.middle - jnp.maximum(extent.left_tail, LEFT_TAIL_EFOLDS), extent.end, extent.width
 
 
 def _integrands(first: Distribution, second: Distribution, log_time: Array) -> list[Array]:
@@ -107,13 +120,12 @@ def _to_relative_accuracy(accuracy: float, either: FirstOf, probs: list[Integral
 def _until_underflow(either: FirstOf) -> Array:
     """The two probabilities, integrated up to where the joint survival underflows."""
     fixed = lax.stop_gradient(either)
-    extent = fixed.extent()
+    low, end, width = _limits(either)
     high = bisect(
         lambda log_time: ~(fixed.at_log(log_time).log_sf > -UNDERFLOW_HAZARD),
-        extent.end,
+        end,
         jnp.asarray(math.log(MAX_TIME)),
         _HALVINGS,
     )
     first, second = either.parts
-    low = extent.middle - jnp.maximum(extent.left_tail, LEFT_TAIL_EFOLDS)
-    return integrate_in_passes(lambda x: _integrands(first, second, x)[1:], low, high, extent.width)
+    return integrate_in_passes(lambda x: _integrands(first, second, x)[1:], low, high, width)

@@ -54,6 +54,10 @@ class PowerLaw(Distribution):
 
     nodes: ClassVar[int] = 72
 
+    @property
+    def power(self) -> Array | float:
+        raise NotImplementedError
+
     def hazard(self, time: Array, log_time: Array) -> tuple[Array, Array]:
         """The cumulative hazard, and its derivative in log time."""
         raise NotImplementedError
@@ -66,6 +70,10 @@ class PowerLaw(Distribution):
 
 class Exponential(PowerLaw):
     rate: Array
+
+    @property
+    def power(self) -> float:
+        return 1.0
 
     def hazard(self, time: Array, log_time: Array) -> tuple[Array, Array]:
         hazard = _capped(self.rate * time)
@@ -100,6 +108,10 @@ class Exponential(PowerLaw):
 class Weibull(PowerLaw):
     shape: Array
     scale: Array
+
+    @property
+    def power(self) -> Array:
+        return self.shape
 
     def hazard(self, time: Array, log_time: Array) -> tuple[Array, Array]:
         exponent = self.shape * (log_time - log(self.scale))

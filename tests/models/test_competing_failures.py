@@ -178,3 +178,14 @@ def test_three_causes_agree_with_a_simulation():
     found = evaluate(competing_failures, {"permanent": causes, "intermittent": "weibull"}, values)
     assert_allclose(found["permanent_prob"], np.mean(permanent < intermittent), rtol=5e-3)
     assert_allclose(found["unavailability"], down.sum() / (up + down).sum(), rtol=5e-3)
+
+
+def test_a_finite_mean_is_not_called_infinite_where_the_last_node_overflows():
+    scales = np.array([1e300, 2e307])
+    lives = {"permanent_scale": scales, "intermittent_scale": scales}
+    found = competing_failures(
+        permanent="weibull", intermittent="weibull", permanent_shape=1, intermittent_shape=1,
+        permanent_repair_time=1, intermittent_repair_time=1, **lives,
+    )  # fmt: skip
+    assert list(found.status) == [Status.ok, Status.inaccurate]
+    assert found.mean_up_time[0] == pytest.approx(5e299, rel=1e-10)

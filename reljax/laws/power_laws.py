@@ -1,0 +1,64 @@
+"""The integrals of `competing_risks` for two laws whose cumulative hazards are powers of time.
+
+The rule is that of `_numerics.quadrature`. At a distance d in log time below its upper limit, time
+and both hazards are their values there times a power of exp(-d). So nothing overflows, and each
+node takes four exponentials that need few checks. It has no derivatives.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from reljax._numerics.quadrature import Integral, integrate
+from reljax._numerics.special.real import polynomial
+from reljax.laws.families import PowerLaw
+
+# (2^r - 1) / r, highest power first: mpmath.chebyfit on ±1/2 with 9 terms.
+_POWER_OF_TWO = (
+    1.0203121063391729e-07, 1.3255224878668817e-06, 1.525268684626772e-05,
+    0.00015403455852453838, 0.0013333558179043112, 0.009618129159402558,
+    0.055504108664760424, 0.2402265069581299, 0.6931471805599453,
+)  # fmt: skip
+_BITS = 1 / math.log(2)
+# Added to a whole number, this leaves its biased exponent in the lowest bits.
+_BIAS, _TO_BITS = 1023, 1.5 * 2**52
+
+
+def competing_integrals(
+    first: PowerLaw, second: PowerLaw, low: Array, high: Array, width: Array
+) -> list[Integral]:
+    """The mean time and the two probabilities. Neither hazard may be over 300 at `high`."""
+    end = jnp.exp(high)
+    hazards = [law.hazard(end, high)[0] for law in (first, second)]
+    powers = jnp.array([1.0, first.power, second.power]) * _BITS
+
+    def integrands(log_time: Array) -> list[Array]:
+        # (time and the two hazards, node). As one array they make a short loop, which is quicker.
+        shares = _power_of_two(powers[:, None] * (log_time - high)[None, :])
+        exponent = shares[1] * (hazards[0] * -_BITS) + shares[2] * (hazards[1] * -_BITS)
+        both_survive = _normal_power_of_two(exponent)
+        return [share * both_survive for share in shares]
+
+    integrals = integrate(integrands, low, high, width, PowerLaw.nodes, vanishes_at_high=True)
+    # The mean may be finite where the upper limit is not, and the NaN then flags the row.
+    end = jnp.where(end < jnp.inf, end, jnp.nan)
+    factors = end, hazards[0] * first.power, hazards[1] * second.power
+    return [
+        Integral(*(part * factor for part in integral))
+        for integral, factor in zip(integrals, factors, strict=True)
+    ]
+
+
+def _power_of_two(x: Array) -> Array:
+    """2^x for any x up to 1023."""
+    return _normal_power_of_two(jnp.where(x < -_BIAS, -_BIAS, x))
+
+
+def _normal_power_of_two(x: Array) -> Array:
+    """2^x to 4e-14, for x from -1023, where it is 0, up to 1023."""
+    whole = lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
+    bits = lax.bitcast_convert_type(whole + (_TO_BITS + _BIAS), jnp.int64) << 52
+    return polynomial((*_POWER_OF_TWO, 1.0), x - whole) * lax.bitcast_convert_type(
+        bits, jnp.float64
+    )
