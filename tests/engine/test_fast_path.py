@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from reljax._engine.execution.compiled import Compiled
-from reljax._engine.planning.nodes import WithFallback
+from reljax._engine.planning.nodes import Evaluate, WithFallback
 from reljax._engine.planning.physical import lower
 from reljax._engine.runner import run_in_memory
 from reljax._study.plan import resolve
@@ -54,7 +54,9 @@ def test_rows_in_time_fall_back_one_by_one_and_keep_their_own_status(quick_engin
     assert np.isnan(fast["reliability"]).tolist() == [False, False, True, False, True]
 
 
-def test_derivatives_in_time_fall_back_where_they_are_lost_though_the_value_is_not(quick_engine):
+def test_derivatives_in_time_fall_back_where_they_are_lost_though_the_value_is_not(
+    quick_engine, monkeypatch
+):
     # After 60 times as long as it takes to leave, the first state's rate hardly matters.
     moves = [["new", "up", "c"], ["up", "down", "a"], ["down", "up", 3]]
     study = {
@@ -64,6 +66,8 @@ def test_derivatives_in_time_fall_back_where_they_are_lost_though_the_value_is_n
         "parameters": {"a": 1, "c": 2, "time": [1, 30]},
         "sensitivity": {"to": ["a", "c", "time"], "kinds": ["gradient"]},
     }
+    assert isinstance(lower(resolve(study)).root, Evaluate)  # two rows are not worth two kernels
+    monkeypatch.setattr("reljax._engine.planning.passes._MIN_SECONDS_SAVED", 0)
     physical = lower(resolve(study))
     fast = Compiled(physical.root.fast)(range(2), jax.devices("cpu")[0])
     assert [fast.flags[code].status.name for code in fast.codes] == ["ok", "inaccurate"]

@@ -37,6 +37,10 @@ from reljax._study.logical import Plan
 _MIN_HOISTED_SECONDS = 5e-7
 _MIN_HOISTED_SHARE = 0.2
 _MIN_REPEATS = 4
+# Between these times for a row, a fast path's derivatives take as long to compile as the full
+# kernel's, so it must save some time. A cheaper one compiles sooner, and a dearer one saves memory.
+_SLOW_TO_COMPILE = 5e-7, 1e-3
+_MIN_SECONDS_SAVED = 0.25
 # Few rows fall back, so their kernel takes this share of the fast one's rows at once.
 _FALLBACK_SHARE = 1 / 16
 
@@ -117,6 +121,8 @@ def _with_fallback(node: Evaluate) -> Evaluate | WithFallback:
     # A search or a summary would be misled by the points that the fast path cannot do.
     if node.plan.problem or node.plan.summary or not node.plan.fast_path:
         return node
+    if _is_over_before_compiled(node):
+        return node
     # Transient outputs often need the full kernel. It is compiled at once, so that a later run with
     # other values finds it in the cache. With sensitivities that would double a long wait.
     eager = any(output.needs for output in node.plan.needed_outputs) and not node.plan.sensitivities
@@ -141,6 +147,14 @@ def batched(node: Any, rows: float) -> Any:
             share = min(rows, branched_rows(node, GPU_SPEEDUP)) / node.rows
             return replace(node, branches=tuple(batched(b, share * b.rows) for b in branches))
     return node
+
+
+def _is_over_before_compiled(node: Evaluate) -> bool:
+    """Whether so few rows are differentiated that a second kernel would only add to the wait."""
+    request, once = node.plan.sensitivities, _seconds(node.plan, node.plan.needed_outputs)
+    if not request or not _SLOW_TO_COMPILE[0] < once < _SLOW_TO_COMPILE[1]:
+        return False
+    return node.rows * once * (1 + 2 * len(request.to)) < _MIN_SECONDS_SAVED
 
 
 def _seconds(plan: Plan, outputs: list[Output]) -> float:
