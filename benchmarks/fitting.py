@@ -1,8 +1,9 @@
-"""Weibull fits to censored records, with standard errors, beside relife and SciPy."""
+"""Weibull fits to censored records, with standard errors, beside relife, SciPy and lifelines."""
 
 import time
 import tracemalloc
 import warnings
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,12 @@ def by_relife(ages, failed):
 
 def by_scipy(ages, failed):
     return stats.weibull_min.fit(stats.CensoredData.right_censored(ages, ~failed), floc=0)[0]
+
+
+def by_lifelines(ages, failed):
+    from lifelines import WeibullFitter
+
+    return WeibullFitter().fit(ages, failed).rho_
 
 
 def exact_shape(ages, failed):
@@ -77,8 +84,10 @@ def many_groups():
 
 
 def one_large_group():
-    # SciPy's simplex search takes several times as long as relife here.
-    return beside({"relife": by_relife}, "Weibull fit, 1e6 records", made_up([10**6]), 1, 1)
+    # The three peers are within a factor of two here, and lifelines is the quickest. It is no
+    # requirement, since it would hold pandas back.
+    peers = {"lifelines": by_lifelines} if find_spec("lifelines") else {"relife": by_relife}
+    return beside(peers, "Weibull fit, 1e6 records", made_up([10**6]), 1, 1)
 
 
 def ten_times_the_records():
