@@ -15,12 +15,14 @@ are being differentiated by.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from reljax._analysis.optimize.kkt import ActiveSet
 from reljax._analysis.optimize.merit import (
@@ -32,8 +34,8 @@ from reljax._analysis.optimize.merit import (
     violation,
 )
 from reljax._analysis.optimize.problem import Problem, Variable
-from reljax._analysis.optimize.scan.compiling import once
 from reljax._core.row import RowFunction, Values
+from reljax._numerics.scalars import entry_by_entry
 
 # Distances in the variables' coordinates: to either side of a kink, and to an active constraint.
 _ASIDE, _ACTIVE = 1e-8, 1e-7
@@ -47,8 +49,8 @@ _ROUNDING = 1e-15
 # which floats lie close enough together to place the optimum.
 _MIN_DX_DU, _MIN_RESOLVED = 1e-7, 1e-13
 
-Terms = Callable[[Array, Array], Array]
-"""The merit and then each constraint's violation, from the coordinates and the perturbed inputs."""
+Terms = Callable[[list[Array]], list[Array]]
+"""The merit and then each constraint's violation, from u followed by p."""
 
 
 class _Expansion(NamedTuple):
@@ -72,27 +74,36 @@ def optimum_jacobian(
     inputs: Values,
     optimum: Probe,
     perturbed: Sequence[str],
-) -> Array:
-    """The derivatives of the optimum: (continuous variables, perturbed inputs).
+) -> list[list[Array]]:
+    """For each perturbed input, the derivatives of the continuous variables by it.
 
-    They are NaN where it rests on something that has no derivative, such as a jump.
+    They are NaN where the optimum rests on something that has no derivative, such as a jump.
     """
     near = Neighbourhood(function, problem, inputs, optimum, perturbed)
-    x, free = near.x, near.free
-    dx_du = jnp.stack([optimum.dx_du[v.name] for v in problem.continuous])
-    resolved = (~free | (dx_du >= _MIN_RESOLVED * jnp.abs(x))).all()
-    dx_du = jnp.maximum(dx_du, _MIN_DX_DU * jnp.abs(x))
+    count, x = len(problem.continuous), [near.at[v.name] for v in problem.continuous]
+    free = [v.inside(near.at[v.name], inputs) for v in problem.continuous]
+    own_dx_du = [optimum.dx_du[v.name] for v in problem.continuous]
+    dx_du = [jnp.maximum(own_dx_du[i], _MIN_DX_DU * jnp.abs(x[i])) for i in range(count)]
 
-    def terms(u: Array, p: Array) -> Array:
-        return _terms(problem, near.values(x + dx_du * u, p), optimum.tier)
+    def terms(point: list[Array]) -> list[Array]:
+        moved = [x[i] + dx_du[i] * point[i] for i in range(count)]
+        return _terms(problem, near.values(moved, point[count:]), optimum.tier)
 
     # No kink is likely to run along a direction whose components are in irrational ratios.
-    aside = _ASIDE * free * jnp.asarray([math.exp(-i / math.pi) for i in range(len(x))])
-    sides = jax.vmap(lambda u: _expand(terms, u, near.p, free))(jnp.stack([aside, -aside]))
+    aside = [_ASIDE * math.exp(-i / math.pi) * free[i] for i in range(count)]
+    derivatives = _derivatives(terms, aside, [inputs[name] for name in perturbed])
     tiers = [violation(problem, c, {**inputs, **optimum.values}).tier for c in problem.constraints]
-    rounding = jnp.where(jnp.stack([FEASIBLE, *tiers]) == OFF_BY_FACTOR, _ROUNDING, 0.0)
-    du_dp, merit_dp = _solve_kkt(once(sides), rounding, optimum.tier == FEASIBLE, problem.accuracy)
-    return once(near.jacobian(jnp.where(resolved, dx_du[:, None] * du_dp, jnp.nan), merit_dp))
+
+    def solve() -> list[list[Array]]:
+        sides = _expansion(derivatives, near.free)
+        rounding = jnp.where(jnp.stack([FEASIBLE, *tiers]) == OFF_BY_FACTOR, _ROUNDING, 0.0)
+        du_dp, merit_dp = _solve_kkt(sides, rounding, optimum.tier == FEASIBLE, problem.accuracy)
+        resolved = (~near.free | (jnp.stack(own_dx_du) >= _MIN_RESOLVED * jnp.abs(near.x))).all()
+        dx_dp = jnp.where(resolved, jnp.stack(dx_du)[:, None] * du_dp, jnp.nan)
+        jacobian = near.jacobian(dx_dp, merit_dp)
+        return [[jacobian[i, k] for i in range(count)] for k in range(len(perturbed))]
+
+    return entry_by_entry(solve)
 
 
 class Neighbourhood:
@@ -111,11 +122,20 @@ class Neighbourhood:
     ) -> None:
         self.function, self.problem, self.perturbed = function, problem, list(perturbed)
         self.at = {**inputs, **{v.name: optimum.values[v.name] for v in problem.variables}}
-        self.p = jnp.stack([inputs[name] for name in perturbed])
-        self.x = jnp.stack([self.at[v.name] for v in problem.continuous])
-        self.free = jnp.stack([v.inside(self.at[v.name], inputs) for v in problem.continuous])
 
-    def values(self, x: Array, p: Array) -> Values:
+    @property
+    def p(self) -> Array:
+        return jnp.stack([self.at[name] for name in self.perturbed])
+
+    @property
+    def x(self) -> Array:
+        return jnp.stack([self.at[v.name] for v in self.problem.continuous])
+
+    @property
+    def free(self) -> Array:
+        return jnp.stack([v.inside(self.at[v.name], self.at) for v in self.problem.continuous])
+
+    def values(self, x: Iterable[Array], p: Iterable[Array]) -> Values:
         at = {**self.at, **dict(zip(self.perturbed, p, strict=True))}
         for variable, value in zip(self.problem.continuous, x, strict=True):
             for bound in filter(self.perturbed.__contains__, variable.bound_names):
@@ -126,57 +146,72 @@ class Neighbourhood:
     def jacobian(self, of_free: Array, merit_dp: Array) -> Array:
         """dx/dp, from that of the free variables and the derivative of the optimal merit by p."""
         jacobian = jnp.where(self.free[:, None], of_free, 0.0)
+        rows, columns = np.indices(jacobian.shape)
         for i, variable in enumerate(self.problem.continuous):
             low, high = variable.bounds(self.at)
             for bound, is_upper in zip(variable.bound_names, (False, True), strict=True):
                 if bound in self.perturbed:
                     k = self.perturbed.index(bound)
-                    column = jacobian[:, k].at[i].set(1.0)
                     # Of two equal bounds, it follows the one that it presses against.
                     presses = (low < high) | ((merit_dp[k] < 0) == is_upper)
                     follows = self._rests_on(variable, bound) & presses
-                    jacobian = jacobian.at[:, k].set(jnp.where(follows, column, 0.0))
+                    column = jnp.where(follows, jnp.where(rows == i, 1.0, jacobian), 0.0)
+                    jacobian = jnp.where(columns == k, column, jacobian)
         return jacobian
 
     def _rests_on(self, variable: Variable, bound: str) -> Array:
         return self.at[variable.name] == self.at[bound]
 
 
-def _terms(problem: Problem, values: Values, tier: Array) -> Array:
+def _terms(problem: Problem, values: Values, tier: Array) -> list[Array]:
     """The merit, then each constraint's violation.
 
     In an infeasible row, the merit is the worst violation in the optimum's tier.
     """
     merit = objective(problem, values)
     if not problem.constraints:
-        return merit[None]
+        return [merit]
     violations = [violation(problem, c, values) for c in problem.constraints]
-    amounts = jnp.stack([v.amount for v in violations])
-    worst = jnp.where(jnp.stack([v.tier for v in violations]) == tier, amounts, -jnp.inf).max()
-    return jnp.append(jnp.where(tier == FEASIBLE, merit, worst), amounts)
+    worst = reduce(jnp.maximum, (jnp.where(v.tier == tier, v.amount, -jnp.inf) for v in violations))
+    return [jnp.where(tier == FEASIBLE, merit, worst), *(v.amount for v in violations)]
 
 
-def _expand(terms: Terms, u: Array, p: Array, free: Array) -> _Expansion:
-    """The terms' first and second derivatives at (u, p), by forward mode applied twice.
+def _derivatives(terms: Terms, aside: list[Array], p: list[Array]) -> list[list[Array]]:
+    """The terms, their derivatives by u_i, by z_j and by both, where z is u followed by p.
 
-    A variable on a bound gets zeros, even if its derivatives overflow.
+    Forward mode is applied twice. Each array runs through both sides, i and j, in that order. They
+    are taken in turn, so that the model is compiled with no axis but that of the rows.
     """
-    count = len(u)
+    count, size = len(aside), len(aside) + len(p)
 
-    def first_order(u_and_p: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        def along(direction: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda u: terms(u, u_and_p[count:]), [u_and_p[:count]], [direction])
+    def step(number: Array) -> list[list[Array]]:
+        sign = jnp.where(number < count * size, 1.0, -1.0)
+        i, j = lax.rem(lax.div(number, size), count), lax.rem(number, size)
+        by_u, by_z = ([jnp.where(axis == k, 1.0, 0.0) for k in range(size)] for axis in (i, j))
 
-        found = jax.vmap(along, out_axes=(None, 1))(jnp.eye(count))
-        return found, found
+        def first_order(z: list[Array]) -> tuple[list[Array], list[Array]]:
+            return jax.jvp(lambda u: terms(u + z[count:]), [z[:count]], [by_u[:count]])
 
-    (first, second), (value, du) = jax.jacfwd(first_order, has_aux=True)(jnp.concatenate([u, p]))
+        (value, du), (dz, du_dz) = jax.jvp(first_order, [[sign * u for u in aside] + p], [by_z])
+        return [value, du, dz, du_dz]
+
+    return lax.map(step, jnp.arange(2 * count * size))
+
+
+def _expansion(derivatives: list[list[Array]], free: Array) -> _Expansion:
+    """Arrange `_derivatives`. A variable on a bound gets zeros, even if its own overflow."""
+    count = len(free)
+    # Each as [side, term, i, j].
+    value, du, dz, du_dz = (
+        jnp.stack([term.reshape(2, count, -1) for term in terms], 1) for terms in derivatives
+    )
+    du_dz = jnp.where(free[None, None, :, None], du_dz, 0.0)
     return _Expansion(
-        value=value,
-        du=jnp.where(free[None, :], du, 0.0),
-        dp=first[:, count:],
-        du_du=jnp.where(free[None, :, None] & free[None, None, :], second[:, :, :count], 0.0),
-        du_dp=jnp.where(free[None, :, None], second[:, :, count:], 0.0),
+        value=value[:, :, 0, 0],
+        du=jnp.where(free[None, None, :], du[:, :, :, 0], 0.0),
+        dp=dz[:, :, 0, count:],
+        du_du=jnp.where(free[None, None, None, :], du_dz[..., :count], 0.0),
+        du_dp=du_dz[..., count:],
     )
 
 
@@ -196,9 +231,11 @@ def _solve_kkt(
 
     # The constraints are the terms after the merit, and the difference across the first kink.
     kinked = jnp.abs(difference.du).sum(1) > _MAX_SMOOTH_CHANGE + noise
-    kink = _weighted(difference, kinked & (jnp.cumsum(kinked) == 1))
-    constraints = once(
-        jax.tree.map(lambda x, k: jnp.concatenate([x[1:], k.sum(0, keepdims=True)]), centre, kink)
+    kink = _weighted(
+        difference, kinked & ~(np.tri(len(kinked), k=-1, dtype=bool) & kinked[None]).any(1)
+    )
+    constraints = jax.tree.map(
+        lambda x, k: jnp.concatenate([x[1:], k.sum(0, keepdims=True)]), centre, kink
     )
     active = ActiveSet.of(constraints.du)
     multipliers = active.multipliers(centre.du[0])
@@ -221,10 +258,10 @@ def _active_and_scaled(
     """
     steepness = jnp.abs(sides.du).sum(2).mean(0)
     near = jnp.abs(sides.value.mean(0)) <= _ACTIVE * steepness + rounding * (steepness > 0)
-    is_active = (feasible & near).at[0].set(True)
+    is_active = (feasible & near) | (np.arange(len(near)) == 0)
     size = jnp.where(is_active, steepness + jnp.abs(sides.du_du).sum((0, 2, 3)), 0.0)
     unit = jnp.where(size > 0, 1 / size, 0.0)
-    return once(jax.vmap(lambda side: _weighted(side, is_active, unit))(sides)), unit
+    return jax.vmap(lambda side: _weighted(side, is_active, unit))(sides), unit
 
 
 def _weighted(expansion: _Expansion, kept: Array, weight: Array | float = 1.0) -> _Expansion:

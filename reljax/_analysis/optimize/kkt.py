@@ -14,6 +14,7 @@ with projectors in place of bases, so that no shape depends on which constraints
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 # A pivot under this share of its diagonal entry belongs to a row that depends on earlier ones.
@@ -36,7 +37,7 @@ class ActiveSet(NamedTuple):
         """The active set with this Jacobian A: (constraints, variables)."""
         pseudo_inverse = jacobian.T @ _inverse(jacobian @ jacobian.T)[0]
         range_projector = pseudo_inverse @ jacobian
-        return cls(pseudo_inverse, jnp.eye(jacobian.shape[1]) - range_projector, range_projector)
+        return cls(pseudo_inverse, np.eye(jacobian.shape[1]) - range_projector, range_projector)
 
     def multipliers(self, gradient: Array) -> Array:
         """The y that brings `gradient` + A' y nearest to zero."""
@@ -77,7 +78,7 @@ def _inverse(matrix: Array) -> tuple[Array, Array]:
             inverse + weight * jnp.outer(basis[k], basis[k]),
         )
 
-    state: tuple[Array, ...] = matrix, jnp.eye(size), jnp.zeros_like(matrix)
+    state: tuple[Array, ...] = matrix, jnp.asarray(np.eye(size)), jnp.zeros_like(matrix)
     if size > _MAX_UNROLLED:
         state = lax.fori_loop(0, size, eliminate, state)
     else:

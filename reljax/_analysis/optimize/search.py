@@ -23,6 +23,7 @@ from reljax._analysis.optimize.problem import Problem
 from reljax._analysis.optimize.scan.compiling import with_padded_batches
 from reljax._base.status import Flag, Status, invalid
 from reljax._core.row import Flags, Outcome, RowFunction, Values, raised
+from reljax._numerics.addition import total
 
 GAVE_UP = Flag(Status.not_converged, "the search found no point that passes its test of optimality")
 NO_VALID_POINT = invalid("the objective or a constraint is undefined at every point tried")
@@ -56,8 +57,11 @@ def optimized(function: RowFunction, problem: Problem) -> RowFunction:
         if not (perturbed and problem.continuous):
             return optimum, zero_tangents
         differentiate = optimum_jacobian if problem.method == "scan" else gradient_jacobian
-        jacobian = differentiate(function, problem, inputs, optimum, perturbed)
-        change = reduce(jnp.add, (jacobian[:, k] * changes[n] for k, n in enumerate(perturbed)))
+        columns = differentiate(function, problem, inputs, optimum, perturbed)
+        change = jax.tree.map(
+            lambda *row: total(d * changes[name] for d, name in zip(row, perturbed, strict=True)),
+            *columns,
+        )
         followed = {v.name: change[i] for i, v in enumerate(problem.continuous)}
         return optimum, zero_tangents._replace(values={**zero_tangents.values, **followed})
 

@@ -100,7 +100,7 @@ def gradient_jacobian(
     inputs: Values,
     optimum: Probe,
     perturbed: Sequence[str],
-) -> Array:
+) -> list[Array]:
     """As `implicit.optimum_jacobian`, but with one Hessian, the Lagrangian's, and no kinks."""
     assert optimum.multipliers is not None
     assert optimum.units is not None
@@ -115,7 +115,7 @@ def gradient_jacobian(
     system = System.of(expansion, weights, near.free, multipliers > 0)
     b, r = jax.vmap(system.scaled, 1, 1)(expansion.du_dp, expansion.dp[1:])
     dx_dp = (scale.dx_du(near.x) * system.du_dv)[:, None] * system.active.step(system.hessian, b, r)
-    return near.jacobian(jnp.where(converged, dx_dp, jnp.nan), weights @ expansion.dp)
+    return [*near.jacobian(jnp.where(converged, dx_dp, jnp.nan), weights @ expansion.dp).T]
 
 
 def start_shares(count: int) -> np.ndarray:
