@@ -2,7 +2,8 @@
 
 On a CPU, XLA makes a loop for each result and for each quotient or exponential that is used
 twice: some sixty for a small model with five gradients. It can run a loop with many results, but
-does not form one. This pass forms them, which also shortens the time to compile.
+does not form one. This pass forms them, which also shortens the time to compile. Scalars
+are grouped likewise, since XLA takes as long over each of them as over a small loop.
 
 XLA's layout assignment would strip such a loop of its layouts and then abort, so it has to be
 switched off. That is valid only if every array stays in row-major order: `can_fuse` admits no
@@ -27,14 +28,16 @@ OPTIONS = {"xla_disable_hlo_passes": "layout-assignment,cpu-parallel-task-assign
 # XLA's code generator recurses along a loop's operations, and its time grows faster than they do.
 _MAX_OPERATIONS = 2000
 
-# Any other function would be a call to the C library, and might keep a loop from being vectorised.
 _FUSED = ARITHMETIC | {"divide", "sqrt"}
-_IN_ORDER = {
-    *(_FUSED | FREE),
-    *("func.call", "func.return", "return", "while", "case", "if", "optimization_barrier"),
-    *("dynamic_update_slice", "concatenate", "pad", "reverse", "reduce", "transpose"),
+# These are calls to the C library, which might keep a loop from being vectorised: only for scalars.
+_FUNCTIONS = {
     *("exponential", "exponential_minus_one", "log", "log_plus_one", "logistic", "tanh"),
     *("power", "rsqrt", "remainder", "sine", "cosine", "atan2"),
+}
+_IN_ORDER = {
+    *(_FUSED | FREE | _FUNCTIONS),
+    *("func.call", "func.return", "return", "while", "case", "if", "optimization_barrier"),
+    *("dynamic_update_slice", "concatenate", "pad", "reverse", "reduce", "transpose"),
     *("chlo.square", "chlo.erf", "chlo.erfc", "chlo.lgamma"),
 }
 _IN_ORDER_ON_VECTORS = {"dot_general", "gather", "scatter"}
@@ -142,23 +145,32 @@ def _groups(operations: list[Any]) -> Iterator[list[Any]]:
     stages = [0] * len(operations)
     for k in reversed(range(len(operations))):
         for j in (position[value] for value in _needs(operations[k]) if value in position):
-            same_loop = bool(shapes[k]) and shapes[j] == shapes[k]
+            same_loop = shapes[k] is not None and shapes[j] == shapes[k]
             stages[j] = max(stages[j], stages[k] + (not same_loop))
     groups = defaultdict(list)
     for k, operation in enumerate(operations[:-1]):
-        groups[-stages[k], shapes[k], 0 if shapes[k] else k].append(operation)
+        alone = shapes[k] is None
+        groups[-stages[k], shapes[k] or (), k if alone else -1].append(operation)
     for _, group in sorted(groups.items()):
         yield from (group[k : k + _MAX_OPERATIONS] for k in range(0, len(group), _MAX_OPERATIONS))
 
 
-def _loop_shape(operation: Any) -> Shape:
-    """Empty for an operation that joins no loop."""
-    if kind(operation) not in _FUSED:
-        return ()
+def _loop_shape(operation: Any) -> Shape | None:
+    """None for an operation that joins no loop."""
+    if kind(operation) not in _FUSED and kind(operation) not in _FUNCTIONS:
+        return None
     shape = tuple(operation.result.type.shape)
+    if not shape:
+        # Counters and indices stay in XLA's sight, which counts a loop's trips from them.
+        return None if any(map(_is_integer, (*operation.operands, operation.result))) else ()
     # A bitcast between widths changes the shape.
     alike = all(tuple(value.type.shape) in (shape, ()) for value in operation.operands)
-    return shape if alike and math.prod(shape) > 1 else ()
+    return shape if kind(operation) in _FUSED and alike and math.prod(shape) > 1 else None
+
+
+def _is_integer(value: Any) -> bool:
+    number = value.type.element_type
+    return isinstance(number, ir.IntegerType) and number.width > 1
 
 
 def _needs(operation: Any) -> Iterator[Any]:

@@ -32,7 +32,9 @@ def flatten(module: Any, kernels_too: bool = False) -> Any:
     """
     functions = _functions(module)
     _inline(functions["main"], functions, kernels_too)
-    passmanager.PassManager.parse("builtin.module(symbol-dce,cse)").run(module.operation)
+    passmanager.PassManager.parse("builtin.module(symbol-dce,cse,strip-debuginfo)").run(
+        module.operation
+    )
     main = _functions(module)["main"]
     _drop_unused(main)
     return main

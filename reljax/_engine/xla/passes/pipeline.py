@@ -20,18 +20,19 @@ from reljax._engine.xla.passes.module import (
 def compile_with_passes(
     program: Callable[..., Any], arguments: Any, options: dict[str, Any]
 ) -> Any:
-    """If XLA refuses the rewritten program, it gets the one that JAX wrote, which is slower."""
-    with suppress(jax.errors.JaxRuntimeError):
-        if compiled := _rewritten(_lowered(program, arguments), options):
-            return compiled
+    """If XLA refuses both rewritten programs, it gets the one that JAX wrote, which is slower."""
+    for may_fuse in (True, False):
+        with suppress(jax.errors.JaxRuntimeError):
+            if compiled := _rewritten(_lowered(program, arguments), options, may_fuse):
+                return compiled
     return _lowered(program, arguments).compile(options)
 
 
-def _rewritten(lowered: Any, options: dict[str, Any]) -> Any:
+def _rewritten(lowered: Any, options: dict[str, Any], may_fuse: bool) -> Any:
     module = lowered.compiler_ir()
     with module.context, ir.Location.unknown():
         main = flatten(module)
-        if not fusion.can_fuse(module):
+        if not (may_fuse and fusion.can_fuse(module)):
             for call in filter(is_one_kernel, within(main)):
                 mark_small_call(call)
             barriers.insert_barriers(main)
