@@ -41,6 +41,21 @@ def perturbed_jvp(
     return jax.jvp(of_perturbed(perturbed, function, primals), variables, changes)
 
 
+def not_differentiated(function: Callable[..., T]) -> Callable[..., T]:
+    """For a derivative rule's own work on the primals, in a function differentiable only once.
+
+    JAX linearises a rule by searching all its loops for tangents, which takes as long as tracing
+    them. It leaves this call whole. The function must close over no tracer.
+    """
+
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise NotImplementedError("this function has no second derivative")
+
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(refuse)
+    return wrapped
+
+
 def via_forward_mode(function: Callable[..., T]) -> Callable[..., T]:
     """Give a reverse-mode derivative to a function of a few scalars that has only a forward one.
 

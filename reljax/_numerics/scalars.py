@@ -6,11 +6,10 @@ fraction of the time to compile.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -77,9 +76,19 @@ def _step(equation: Any, operands: list[Entries]) -> list[Entries]:
             terms = moved.reshape(-1, 1, *shape)
             found = _each(lambda *scalars: reduce(_REDUCTIONS[name], scalars), *terms)[0, ...]
         case _:
-            found = _each(lambda *scalars: run_equation(equation, scalars)[0], *operands)
+            found = _each(partial(_on_scalars, equation), *operands)
     assert found.shape == shape, name
     return [found]
+
+
+def _on_scalars(equation: Any, *scalars: Any) -> Array:
+    """What changes no number is left out, since each operation takes time to trace."""
+    name, first = equation.primitive.name, scalars[0]
+    if name == "select_n" and isinstance(first, np.generic):
+        return scalars[1 + int(first)]
+    if name == "convert_element_type" and first.dtype == equation.params["new_dtype"]:
+        return first
+    return run_equation(equation, scalars)[0]
 
 
 def _each(function: Callable[..., Array], *operands: Entries) -> Entries:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from reljax._analysis.optimize.cost import is_affordable
+from reljax._analysis.optimize.cost import is_affordable, require_affordable
 from reljax._analysis.optimize.problem import Problem, Variable
 from reljax._analysis.sensitivity import Sensitivities
 from reljax._base.dependencies import dependencies
@@ -41,7 +41,9 @@ def read_problem(section: schema.Optimize, variant: Variant) -> Problem:
             len(problem.continuous), "continuous variables", MAX_CONTINUOUS_VARIABLES
         )
     method = section.method or ("scan" if is_affordable(problem) else "gradient")
-    return replace(problem, method=method) if problem.continuous else problem
+    problem = replace(problem, method=method) if problem.continuous else problem
+    require_affordable(problem)
+    return problem
 
 
 def problem_names(problem: Problem) -> dict[str, list[str]]:

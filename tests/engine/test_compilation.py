@@ -33,6 +33,31 @@ def test_new_values_compile_nothing_and_a_damaged_entry_is_replaced(compilations
     assert len(compilations) == 2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("objective", "first", "second"),
+    [
+        ("log(period / 30) ** 2", (1, 1e4), (50, 70)),
+        ("(stages - 30) ** 2", (1, 20), (25, 900)),
+    ],
+)
+def test_new_bounds_compile_nothing(compilations, objective, first, second):
+    name = "period" if "period" in objective else "stages"
+    fixed = {"task_time": 9, "reserve_time": 1, "failure_rate": 0.1, "mean_repair_time": 1}
+    study = (
+        inspection(hidden_rate=1e-3, period=None)
+        if name == "period"
+        else {"model": "time_reserve", "outputs": ["reserve_use"], "parameters": fixed}
+    )
+    study["parameters"].pop(name, None)
+    for low, high in (first, second):
+        optimize = {"minimize": "y", "over": {name: {"from": low, "to": high}}}
+        frame = reljax.run(study | {"derived": {"y": f"1 + {objective}"}, "optimize": optimize})
+        assert frame[name][0] == pytest.approx(np.clip(30, low, high), rel=1e-8)
+        assert frame.status[0] == ("ok" if low < 30 < high else "at_bound")
+        assert len(compilations) == 1
+
+
 def test_the_cache_lies_where_the_system_keeps_caches(compilations, monkeypatch, tmp_path):
     monkeypatch.delenv("RELJAX_CACHE")
     variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
 
+from reljax._analysis.optimize.generic import with_bounds_as_inputs
 from reljax._analysis.optimize.problem import Problem
 from reljax._analysis.optimize.search import optimized
 from reljax._base.expressions import parse_inequality
@@ -42,12 +43,13 @@ def row_function(formulas):
 
 def solve(formulas, problem, rows, also=(), to=(), mode=jax.jacfwd):
     """Columns of the optimum. A derivative by an input in `to` is under the key (output, input)."""
+    problem, bounds = with_bounds_as_inputs(problem)
     function = optimized(row_function(formulas), problem)
     wanted = frozenset([problem.objective, *also, *(v.name for v in problem.variables)])
 
-    def one_row(inputs):
+    def one_row(inputs, bounds):
         def of_moved(moved):
-            outcome = function({**inputs, **moved}, wanted)
+            outcome = function({**inputs, **bounds, **moved}, wanted)
             values = {name: outcome.values[name] for name in wanted}
             return values, (values, worst_status(outcome.flags))
 
@@ -56,8 +58,8 @@ def solve(formulas, problem, rows, also=(), to=(), mode=jax.jacfwd):
         return mode(of_moved, has_aux=True)({name: inputs[name] for name in to})
 
     columns = dict(zip(rows, np.broadcast_arrays(*map(np.float64, rows.values())), strict=True))
-    compiled = as_the_engine_does(jax.vmap(one_row), columns)
-    derivatives, (values, status) = jax.tree.map(np.asarray, compiled(columns))
+    compiled = as_the_engine_does(jax.vmap(one_row, (0, None)), columns, bounds)
+    derivatives, (values, status) = jax.tree.map(np.asarray, compiled(columns, bounds))
     flat = {(name, cause): derivatives[name][cause] for name in derivatives for cause in to}
     return {**values, **flat, "status": [Status(code).name for code in status]}
 

@@ -26,19 +26,20 @@ def computed_bounds(function: RowFunction, problem: Problem, inputs: Values) -> 
     bounds: dict[str, Array] = {}
     flags = dict(used_flags)
     for variable in variables:
-        own, own_flags = _checked(variable, values)
+        own, own_flags = _checked(variable, inputs, values)
         bounds.update(own)
         flags.update(own_flags)
     return Outcome(bounds, flags)
 
 
-def _checked(variable: Variable, values: Values) -> Outcome:
-    def computed(bound: float | Expression) -> Array:
+def _checked(variable: Variable, inputs: Values, values: Values) -> Outcome:
+    def computed(bound: float | Array | Expression) -> Array:
         value = arithmetic.evaluate(bound, values) if isinstance(bound, Expression) else bound
         value = jnp.asarray(value, float)
         return lax.stop_gradient(snapped(value, jnp)) if variable.integer else value
 
-    name, low, high = variable.name, computed(variable.low), computed(variable.high)
+    ends = variable.bounds(inputs)
+    name, low, high = variable.name, *map(computed, ends)
     parameter = variable.parameter or Parameter(name, integer=variable.integer)
     finite = jnp.isfinite(high - low)
     allowed = parameter.allows(low) & parameter.allows(high)
@@ -51,7 +52,6 @@ def _checked(variable: Variable, values: Values) -> Outcome:
     }
     # The search of an invalid row gets a single point, so that it keeps no other row waiting.
     sensible = finite & allowed & ordered
-    ends = variable.low, variable.high
     point = next((end for end in ends if not isinstance(end, Expression)), 1.0)
     if isinstance(variable.high, Expression):
         high = jnp.where(low > high, low, high)

@@ -1,4 +1,6 @@
-"""What a row's search will cost."""
+"""What a row's search will cost, and so which search it gets."""
+
+from dataclasses import replace
 
 from reljax._analysis.optimize.problem import Problem
 from reljax._analysis.optimize.scan.density import expected_probes
@@ -9,6 +11,7 @@ MAX_PROBES = 20_000_000
 """The most evaluations of the model that one row may be expected to need."""
 
 _OVERHEAD_SECONDS = 5e-8
+_MAX_FAST_PATH_SECONDS = 2e-7
 # Newton's method holds about so many matrices at once.
 _MATRICES = 12
 
@@ -17,18 +20,34 @@ def is_affordable(problem: Problem) -> bool:
     return expected_probes(problem) <= MAX_PROBES
 
 
-def search_cost(problem: Problem, cost: Cost) -> Cost:
-    """The cost of an optimised row, given that of evaluating the objective and constraints."""
-    probes = expected_probes(problem)
-    if probes > MAX_PROBES:
+def suits_fast_path(problem: Problem, cost: Cost) -> bool:
+    """Beside a costly model the search's own steps are cheap, and a second kernel is not."""
+    one_line = problem.method == "scan" and len(problem.continuous) == 1
+    return one_line and cost.seconds <= _MAX_FAST_PATH_SECONDS
+
+
+def with_fast_path(problem: Problem, cost: Cost) -> Problem:
+    """The problem that gives up on rows with several valleys. `cost` is the model's."""
+    # Under a constraint, few rows are feasible from the first point on.
+    lockstep = not problem.constraints and cost.seconds <= Cost().seconds
+    return replace(problem, unimodal=True, lockstep=lockstep)
+
+
+def require_affordable(problem: Problem) -> None:
+    if not is_affordable(problem):
         advice = ', or use method = "gradient"' * bool(
             problem.method == "scan" and problem.continuous
         )
         raise StudyError(
             f"a search over {listing(v.name for v in problem.variables)} needs about "
-            f"{probes:.0e} evaluations a row; the limit is {MAX_PROBES:.0e}. "
+            f"{expected_probes(problem):.0e} evaluations a row; the limit is {MAX_PROBES:.0e}. "
             "Narrow the ranges, shorten the lists or fix a variable" + advice
         )
+
+
+def search_cost(problem: Problem, cost: Cost) -> Cost:
+    """The cost of an optimised row, given that of evaluating the objective and constraints."""
+    probes = expected_probes(problem)
     if problem.method == "gradient":
         count, terms = len(problem.continuous), 1 + len(problem.constraints)
         seconds = probes * (cost.seconds * (1 + terms) + count * _OVERHEAD_SECONDS)

@@ -60,6 +60,11 @@ class Probe(NamedTuple):
     units: Array | None = None
     """From the gradient method: those of the constraints, to which the multipliers refer."""
 
+    def with_nan_as_level(self) -> "Probe":
+        """A derivative along the innermost variable that is not a number points neither way."""
+        *outer, own = self.gradient
+        return self._replace(gradient=(*outer, jnp.where(jnp.isnan(own), 0.0, own)))
+
     def or_exhausted(self, also: Array) -> Array:
         return also if self.exhausted is None else self.exhausted | also
 

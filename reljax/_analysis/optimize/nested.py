@@ -7,7 +7,6 @@ takes all the continuous variables at once.
 
 from jax import Array
 
-from reljax._analysis.optimize.gradient.multistart import gradient_search
 from reljax._analysis.optimize.merit import (
     Probe,
     assess,
@@ -19,6 +18,7 @@ from reljax._analysis.optimize.scale import Scale
 from reljax._analysis.optimize.scan.density import enumeration, grid
 from reljax._analysis.optimize.scan.discrete import search_discrete
 from reljax._analysis.optimize.scan.passes import search_continuous
+from reljax._analysis.optimize.scan.unimodal import search_unimodal
 from reljax._core.row import RowFunction, Values
 
 
@@ -36,6 +36,10 @@ def nested_search(
         return assess(function, problem, inputs, outer, dx_du)
     variable, accuracy = remaining[0], problem.accuracy
     if problem.method == "gradient" and not variable.is_discrete:
+        from reljax._analysis.optimize.gradient.multistart import (
+            gradient_search,
+        )  # optax is slow to import
+
         return gradient_search(function, problem, inputs, outer)
     placeholder = placeholder_probe(problem, inputs, {*outer, variable.name})
 
@@ -47,16 +51,11 @@ def nested_search(
         point = {**outer, variable.name: x}
         return nested_search(function, problem, inputs, point, {**dx_du, variable.name: own_dx_du})
 
-    scale = Scale.between(*variable.bounds(inputs))
+    scale = Scale.between(*variable.bounds(inputs), variable.bounds_as_written(inputs))
     if variable.is_discrete:
         tried = enumeration(problem, variable, inputs)
         return search_discrete(with_discrete, placeholder, variable, scale, tried, accuracy)
-    return search_continuous(
-        with_continuous,
-        placeholder,
-        variable.name,
-        scale,
-        grid(problem, scale),
-        accuracy,
-        incumbent,
-    )
+    line = with_continuous, placeholder, variable.name, scale, grid(problem, scale), accuracy
+    if problem.unimodal:
+        return search_unimodal(*line, problem.lockstep)
+    return search_continuous(*line, incumbent)

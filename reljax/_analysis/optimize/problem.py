@@ -19,6 +19,8 @@ class Variable:
     values: tuple[float, ...] | None = None
     parameter: Parameter | None = None
     """Its declaration, against which a bound that is an expression is checked."""
+    tried_whole: bool = False
+    """Whether all its whole numbers are tried, whatever bounds the inputs give it."""
 
     @property
     def is_discrete(self) -> bool:
@@ -36,9 +38,13 @@ class Variable:
         return {name: bound for name, bound in both if isinstance(bound, Expression)}
 
     def bounds(self, inputs: Mapping[str, Any]) -> tuple[Any, Any]:
-        """In one row. `inputs` need hold only the computed ones."""
+        """In one row. `inputs` hold the computed ones, and may replace those that are numbers."""
         low, high = self.bound_names
         return inputs.get(low, self.low), inputs.get(high, self.high)
+
+    def bounds_as_written(self, inputs: Mapping[str, Any]) -> tuple[Any, Any]:
+        """The same, with no number replaced. Those tell the kind of range while tracing."""
+        return self.bounds({name: inputs[name] for name in self.computed_bounds})
 
     def inside(self, x: Any, inputs: Mapping[str, Any]) -> Any:
         low, high = self.bounds(inputs)
@@ -57,6 +63,10 @@ class Problem:
     """The relative error of the model's outputs."""
     method: Literal["scan", "gradient"] = "scan"
     """For the continuous variables."""
+    unimodal: bool = False
+    """Whether to take the scan's fast path, which gives up on a row with more than one valley."""
+    lockstep: bool = False
+    """Whether that path starts with a phase of fewer tests, at one more copy of the model."""
 
     @property
     def continuous(self) -> tuple[Variable, ...]:

@@ -33,18 +33,22 @@ class Scale(NamedTuple):
     """The coordinates of `low` and `high`."""
     linear_width: Number
     """w, which a logarithmic scale does not use."""
+    like: tuple[Number, Number]
+    """Bounds of the same kind as `low` and `high`, which may be known where those are traced."""
 
     @classmethod
-    def between(cls, low: Number, high: Number) -> "Scale":
-        xp = namespace(low, high)
+    def between(
+        cls, low: Number, high: Number, like: tuple[Number, Number] | None = None
+    ) -> "Scale":
+        xp, like = namespace(low, high), like or (low, high)
         share = xp.where((low < 0) & (high > 0), _LINEAR_ACROSS_ZERO, _LINEAR_FROM_ZERO)
         width = xp.where(high < 0, -high, share * xp.maximum(-low, high))
         width = xp.where(width > 0, width, 1.0)
         if xp is np and np.ndim(low) == 0:
             width = float(width)
             start, end = (math.log(x) if low > 0 else math.asinh(x / width) for x in (low, high))
-            return cls(low, high, start, end, width)
-        scale = cls(low, high, 0.0, 0.0, width)
+            return cls(low, high, start, end, width, like)
+        scale = cls(low, high, 0.0, 0.0, width, like)
         first, last = (scale.coordinate(jnp.asarray(x, float)) for x in (low, high))
         return scale._replace(start=first, end=last)
 
@@ -80,10 +84,11 @@ class Scale(NamedTuple):
         return (self.low < x) & (x < self.high)
 
     def _by_kind(self, logarithmic: Callable[[], Array], hyperbolic: Callable[[], Array]) -> Array:
-        positive = self.low > 0
-        if never(self.low <= 0):
+        if never(self.like[0] <= 0):
             return logarithmic()
-        return hyperbolic() if never(positive) else jnp.where(positive, logarithmic(), hyperbolic())
+        if never(self.like[0] > 0):
+            return hyperbolic()
+        return jnp.where(self.low > 0, logarithmic(), hyperbolic())
 
 
 def namespace(*numbers: Number) -> Any:

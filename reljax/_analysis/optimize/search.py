@@ -1,6 +1,7 @@
 """Turns the function of a row into the function of that row's optimum."""
 
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -9,7 +10,6 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from reljax._analysis.optimize.bounds import computed_bounds
-from reljax._analysis.optimize.gradient.multistart import gradient_jacobian
 from reljax._analysis.optimize.implicit import optimum_jacobian
 from reljax._analysis.optimize.merit import (
     FEASIBLE,
@@ -21,11 +21,13 @@ from reljax._analysis.optimize.merit import (
 from reljax._analysis.optimize.nested import nested_search
 from reljax._analysis.optimize.problem import Problem
 from reljax._analysis.optimize.scan.compiling import with_padded_batches
-from reljax._base.status import Flag, Status, invalid
+from reljax._base.status import Flag, Status, inaccurate, invalid
 from reljax._core.row import Flags, Outcome, RowFunction, Values, raised
 from reljax._numerics.addition import total
+from reljax._numerics.derivatives import not_differentiated
 
 GAVE_UP = Flag(Status.not_converged, "the search found no point that passes its test of optimality")
+NOT_UNIMODAL = inaccurate("the fast path of the search gave up")
 NO_VALID_POINT = invalid("the objective or a constraint is undefined at every point tried")
 
 
@@ -47,6 +49,9 @@ def optimized(function: RowFunction, problem: Problem) -> RowFunction:
         # As a float, since a derivative rule has to give every result a tangent.
         return found._replace(converged=converged.astype(float), exhausted=None)
 
+    def jacobian(perturbed: list[str], inputs: Values, optimum: Probe) -> Sequence[Any]:
+        return _jacobian_rule(problem)(function, problem, inputs, optimum, perturbed)
+
     def follow(primals: tuple[Values], tangents: tuple[Any]) -> tuple[Probe, Probe]:
         (inputs,), (changes,) = primals, tangents
         optimum = solve(inputs)
@@ -56,8 +61,7 @@ def optimized(function: RowFunction, problem: Problem) -> RowFunction:
         )
         if not (perturbed and problem.continuous):
             return optimum, zero_tangents
-        differentiate = optimum_jacobian if problem.method == "scan" else gradient_jacobian
-        columns = differentiate(function, problem, inputs, optimum, perturbed)
+        columns = not_differentiated(partial(jacobian, perturbed))(inputs, optimum)
         change = jax.tree.map(
             lambda *row: total(d * changes[name] for d, name in zip(row, perturbed, strict=True)),
             *columns,
@@ -72,20 +76,38 @@ def optimized(function: RowFunction, problem: Problem) -> RowFunction:
         inputs = {**inputs, **bounds}
         optimum = solve({name: jnp.asarray(value, float) for name, value in inputs.items()})
         point = {v.name: optimum.values[v.name] for v in problem.variables}
+        ends = {
+            name: end
+            for variable in problem.variables
+            for name, end in zip(variable.bound_names, variable.bounds(inputs), strict=True)
+        }
         values, flags = function(
-            {**inputs, **point}, wanted.difference(bounds) | needed_names(problem)
+            {**inputs, **point}, wanted.difference(ends) | needed_names(problem)
         )
         # The model's flags are those of a made-up point if the bounds make no sense.
         senseless = raised(bound_flags, Status.invalid)
         if bounds:
             flags = {flag: applies & ~senseless for flag, applies in flags.items()}
         flags = {**flags, **{f: flags.get(f, False) | x for f, x in bound_flags.items()}}
-        values = _as_judged(problem, {**values, **bounds, **point}, optimum)
+        values = _as_judged(problem, {**values, **ends, **point}, optimum)
         nowhere_valid = (optimum.tier == INVALID) & ~raised(flags, Status.invalid)
         own = {**_flags(problem, values, optimum), NO_VALID_POINT: nowhere_valid}
+        if problem.unimodal:
+            # No worse flag, of a point that is not the optimum, may keep the row from the fallback.
+            gave_up = own.pop(GAVE_UP) & ~senseless
+            kept = {flag: applies & ~gave_up for flag, applies in {**flags, **own}.items()}
+            return Outcome(values, {**kept, NOT_UNIMODAL: gave_up})
         return Outcome(values, {**flags, **own})
 
     return at_optimum
+
+
+def _jacobian_rule(problem: Problem) -> Callable[..., Sequence[Any]]:
+    if problem.method == "scan":
+        return optimum_jacobian
+    from reljax._analysis.optimize.gradient.multistart import gradient_jacobian  # as in `nested`
+
+    return gradient_jacobian
 
 
 def _as_judged(problem: Problem, values: Values, optimum: Probe) -> Values:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from reljax._analysis.formulas import row_function
+from reljax._analysis.optimize.cost import with_fast_path
 from reljax._analysis.reductions.sobol.accuracy import ErrorBounds
 from reljax._analysis.reductions.sobol.trial import trials
 from reljax._analysis.sampling import Sampler, with_draws, with_fitted_draws
@@ -38,6 +39,9 @@ def _evaluation(node: Evaluate) -> Traced:
     plan, request = node.plan, node.plan.sensitivities
     if node.hoisted:
         function = with_hoisted_outputs(plan, node.hoisted.plan)
+    elif node.fast and plan.problem:
+        problem = with_fast_path(plan.problem, model_cost(plan, ()))
+        function = _study_function(replace(plan, problem=problem))
     elif node.fast and plan.fast_path:
         function = _study_function(
             replace(plan, variant=replace(plan.variant, evaluate=plan.fast_path))

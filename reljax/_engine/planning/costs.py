@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterable
 
 from reljax._analysis.optimize.cost import search_cost
+from reljax._analysis.optimize.scan.density import expected_probes
 from reljax._analysis.sampling import cost_with_draws
 from reljax._analysis.sensitivity import Sensitivities
 from reljax._base.cost import Cost, power_of_two
@@ -86,10 +87,18 @@ def seconds_a_row(node: Node | Scan) -> float:
     if isinstance(node, ByBranch):
         return sum(seconds_a_row(branch) * branch.rows for branch in node.branches) / node.rows
     if isinstance(node, Reduce):
-        return kernel_cost(node.source).seconds * node.source_rows / node.result_rows
+        return _kernel_seconds(node.source) * node.source_rows / node.result_rows
     if isinstance(node, Unnest):
         return seconds_a_row(node.source) / node.length
-    return kernel_cost(_main_kernel(node)).seconds
+    return _kernel_seconds(_main_kernel(node))
+
+
+def _kernel_seconds(node: KernelNode) -> float:
+    """With the search's own bounds, in place of the typical ones that the kernel is sized for."""
+    seconds, problem = kernel_cost(node).seconds, node.plan.problem
+    if not problem:
+        return seconds
+    return seconds * expected_probes(problem, node.plan.constants) / expected_probes(problem)
 
 
 def chunk_rows(node: Node | Scan, device: Device | None) -> int:

@@ -2,8 +2,9 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+from reljax._analysis.optimize.generic import with_bounds_as_inputs
 from reljax._analysis.reductions.reducer import Reducer
 from reljax._analysis.reductions.selection import SelectionReducer
 from reljax._analysis.sampling import coordinate
@@ -24,7 +25,7 @@ class Evaluate:
     columns: tuple[str, ...]
     """What it computes: the result's columns that are no inputs, or in a scan the scores."""
     fast: bool = False
-    """Whether it runs the model's fast path, which flags the rows that it cannot do."""
+    """Whether it runs the model's or the search's fast path, which flags the rows it cannot do."""
     gathered: bool = False
     """Whether it is given single rows from anywhere, and not a range of them."""
     hoisted: "Evaluate | WithFallback | None" = None
@@ -35,7 +36,7 @@ class Evaluate:
     @classmethod
     def of(cls, plan: Plan, gathered: bool = False) -> "Evaluate":
         rows = math.prod(factor.length for factor in _factors(plan, "" if plan.summary else "a"))
-        return cls(plan, rows, _computed_columns(plan), gathered=gathered)
+        return cls(_generic(plan), rows, _computed_columns(plan), gathered=gathered)
 
     @property
     def factors(self) -> tuple[Factor, ...]:
@@ -48,7 +49,9 @@ class Evaluate:
 
     def __str__(self) -> str:
         plan = self.plan
-        work = "the fast path" if self.fast else "an optimum" if plan.problem else "the model"
+        work = "an optimum" if plan.problem else "the model"
+        if self.fast:
+            work = "an optimum in a single valley" if plan.problem else "the fast path"
         if self.draws:
             work += f" over {_counted(self.draws.length, 'draw')}"
         if request := plan.sensitivities:
@@ -80,7 +83,9 @@ class WithFallback:
         return self.fast.columns
 
     def __str__(self) -> str:
-        return f"{self.fast}, with the full model as fallback"
+        return (
+            f"{self.fast}, with the full {'search' if self.plan.problem else 'model'} as fallback"
+        )
 
 
 @dataclass(frozen=True)
@@ -94,7 +99,7 @@ class Trials:
 
     @classmethod
     def of(cls, plan: Plan, outputs: tuple[str, ...]) -> "Trials":
-        return cls(plan, math.prod(f.length for f in _factors(plan, "ab")), outputs)
+        return cls(_generic(plan), math.prod(f.length for f in _factors(plan, "ab")), outputs)
 
     @property
     def factors(self) -> tuple[Factor, ...]:
@@ -216,6 +221,14 @@ Node = Evaluate | WithFallback | Reduce | Unnest | Invalid | ByBranch | Allocate
 def row_factors(plan: Plan, rows: int) -> tuple[Factor, ...]:
     """The designs, and one factor with no names for the rows that each of them has."""
     return *plan.designs, Listed((), rows // math.prod(f.length for f in plan.designs), [])
+
+
+def _generic(plan: Plan) -> Plan:
+    """The plan with its optimiser's bounds among the constants, which are a kernel's arguments."""
+    if not plan.problem:
+        return plan
+    problem, bounds = with_bounds_as_inputs(plan.problem)
+    return replace(plan, problem=problem, constants={**plan.constants, **bounds})
 
 
 def _computed_columns(plan: Plan) -> tuple[str, ...]:

@@ -10,12 +10,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from reljax._analysis.optimize.cost import suits_fast_path
 from reljax._analysis.reductions.selection import SelectionReducer
 from reljax._analysis.reductions.sobol.reducer import SobolReducer
 from reljax._analysis.sensitivity import Sensitivities
 from reljax._base.dependencies import dependencies
 from reljax._core.declaration import Output
-from reljax._engine.planning.costs import branched_rows
+from reljax._engine.planning.costs import branched_rows, model_cost
 from reljax._engine.planning.nodes import (
     Allocate,
     ByBranch,
@@ -118,14 +119,17 @@ def use_fast_path(node: Node) -> Node:
 
 
 def _with_fallback(node: Evaluate) -> Evaluate | WithFallback:
-    # A search or a summary would be misled by the points that the fast path cannot do.
-    if node.plan.problem or node.plan.summary or not node.plan.fast_path:
+    plan = node.plan
+    # A search or a summary would be misled by the points that the model's fast path cannot do.
+    suits = suits_fast_path(plan.problem, model_cost(plan, ())) if plan.problem else plan.fast_path
+    if plan.summary or not suits:
         return node
     if _is_over_before_compiled(node):
         return node
     # Transient outputs often need the full kernel. It is compiled at once, so that a later run with
-    # other values finds it in the cache. With sensitivities that would double a long wait.
-    eager = any(output.needs for output in node.plan.needed_outputs) and not node.plan.sensitivities
+    # other values finds it in the cache. With derivatives that would double a long wait.
+    transient = any(output.needs for output in plan.needed_outputs)
+    eager = transient and not (plan.sensitivities or plan.problem)
     return WithFallback(replace(node, fast=True), replace(node, gathered=True), eager)
 
 

@@ -9,7 +9,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from reljax._analysis.optimize.cost import search_cost
+from reljax._analysis.optimize.cost import require_affordable, search_cost
 from reljax._analysis.optimize.problem import Variable
 from reljax._base.cost import Cost
 from reljax._base.errors import StudyError
@@ -64,14 +64,16 @@ def test_equal_bounds_fix_a_variable():
 
 
 def test_the_cost_grows_with_the_search_and_too_large_a_one_is_refused():
+    def over(count):
+        return problem(Variable(f"n{k}", 1, 10**6, integer=True) for k in range(count))
+
     def cost(count):
-        variables = [Variable(f"n{k}", 1, 10**6, integer=True) for k in range(count)]
-        return search_cost(problem(variables), Cost(1e-6, 1000, 1))
+        return search_cost(over(count), Cost(1e-6, 1000, 1))
 
     assert 100e-6 < cost(1).seconds < cost(2).seconds / 10
     assert cost(2).tile == 1
     with pytest.raises(StudyError, match=r"n0, n1, n2, n3, n4 needs about .* the limit is 2e\+07"):
-        cost(5)
+        require_affordable(over(5))
 
 
 def listed_or_whole(name, count, listed):

@@ -4,7 +4,7 @@ Each start is followed roughly, and the best is refined. If that fails, or a var
 effect there is better off elsewhere in its range, the search goes on from that point.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -32,7 +32,7 @@ from reljax._analysis.optimize.merit import (
     worse,
 )
 from reljax._analysis.optimize.problem import Problem
-from reljax._analysis.optimize.scale import Scale, namespace
+from reljax._analysis.optimize.scale import Number, Scale, namespace
 from reljax._base.status import Status
 from reljax._core.row import Outcome, RowFunction, Values, raised
 from reljax._numerics.branching import anywhere
@@ -130,8 +130,12 @@ def start_shares(count: int) -> np.ndarray:
 
 
 def _scale(problem: Problem, inputs: Values) -> Scale:
-    low, high = zip(*(variable.bounds(inputs) for variable in problem.continuous), strict=True)
-    return Scale.between(*(namespace(*ends).array(ends, float) for ends in (low, high)))
+    def stacked(bounds: Iterable[tuple[Number, Number]]) -> tuple[Number, Number]:
+        low, high = (namespace(*ends).array(ends, float) for ends in zip(*bounds, strict=True))
+        return low, high
+
+    like = stacked(variable.bounds_as_written(inputs) for variable in problem.continuous)
+    return Scale.between(*stacked(variable.bounds(inputs) for variable in problem.continuous), like)
 
 
 def _units(program: Program, starts: Array) -> Array:

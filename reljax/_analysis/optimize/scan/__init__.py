@@ -3,7 +3,8 @@
 For a continuous variable, start at `passes`. It repeats `one_pass` over the `segments` of the
 range, on finer grids while `ripples` finds the last too coarse. `brackets` judges the interval
 between two points, and closes in on a minimum. For listed values and whole numbers, start at
-`discrete`. `density` sets the grids' sizes. These words recur:
+`discrete`. `density` sets the grids' sizes. `unimodal` is a fast path in place of `passes`.
+These words recur:
 
     probe       one evaluation of the objective and the constraints (see `merit.Probe`)
     merit       the number to minimise: the objective, or if infeasible the worst violation

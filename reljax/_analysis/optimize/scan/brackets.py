@@ -45,7 +45,11 @@ _OUT_OF_REACH = 1e12
 # it is under _MAX_NEWTON_STEP. A longer one under _MAX_OVERSHOOT shows that the constraint is near
 # the feasible end, so the point _NEAR_FEASIBLE_END from that end is tried.
 _MAX_NEWTON_STEP, _MAX_OVERSHOOT, _NEAR_FEASIBLE_END = 0.999, 1.5, 1 / 32
-_ROUNDING = 1e-14
+# A derivative that keeps this share of its size as the bracket shrinks shows a kink.
+_KINK_SHARE = 0.7
+# The least step, as a share of the closing width: one to each side of a point closes a bracket.
+_MIN_STEP_SHARE = 0.49
+_ROUNDING, _TINY_RISE = 1e-14, 1e-300
 
 
 class End(NamedTuple):
@@ -67,6 +71,17 @@ class End(NamedTuple):
     @property
     def rises(self) -> Array:
         return ~self.flat & (self.derivative > 0)
+
+    def as_rise_if(self, condition: Array) -> "End":
+        gradient = (*self.probe.gradient[:-1], jnp.where(condition, _TINY_RISE, self.derivative))
+        return self._replace(probe=self.probe._replace(gradient=gradient))
+
+
+class Steps(NamedTuple):
+    """The last two steps inside a bracket."""
+
+    last: Array
+    last_but_one: Array
 
 
 class Resolution(NamedTuple):
@@ -115,6 +130,12 @@ class Bracket(NamedTuple):
         return feasible & self.left.falls & self.right.rises
 
     @property
+    def levels_off(self) -> Array:
+        """Whether it falls ever more slowly: the chord's slope lies between those of the ends."""
+        chord = (self.right.probe.merit - self.left.probe.merit) / self.width
+        return self.right.falls & (self.left.derivative <= chord) & (chord <= self.right.derivative)
+
+    @property
     def borders_constraint(self) -> Array:
         """Whether only one end is feasible, or neither is but a tangent reaches feasibility."""
         nearly = [end.probe.merit < jnp.abs(end.derivative) * self.width / 2 for end in self]
@@ -126,6 +147,10 @@ class Bracket(NamedTuple):
         """The width at which a minimum inside is as good as found."""
         small = [jnp.abs(end.derivative) <= _STATIONARY * jnp.abs(end.probe.merit) for end in self]
         return jnp.where(self.one_tier & (small[0] | small[1]), _SMOOTH_WIDTH, _KINK_WIDTH)
+
+    @property
+    def is_narrow_enough(self) -> Array:
+        return self.width <= self.closing_width
 
     def has_equal_merits(self, tolerance: float) -> Array:
         left, right = self.left.probe.merit, self.right.probe.merit
@@ -164,7 +189,14 @@ class Bracket(NamedTuple):
             jnp.minimum(jnp.abs(self.left.derivative), jnp.abs(self.right.derivative)) >= HUGE
         )
         may_win = (lower_end - depth < target) & ~overflowed
-        return self.one_tier & (misfit > 0) & may_win & (self.width > _FINE * resolution.step)
+        return self.one_tier & (misfit > 0) & may_win & self.is_wide(resolution)
+
+    def is_wide(self, resolution: Resolution) -> Array:
+        """Whether it would be split if it fitted no parabola."""
+        return self.width > _FINE * resolution.step
+
+    def fits_parabola(self, resolution: Resolution) -> Array:
+        return self._misfit(resolution.noise)[0] <= 0
 
     def _misfit(self, noise: float) -> tuple[Array, Array]:
         """How far the ends are from a parabola, and how far below them that may put the merit.
@@ -235,7 +267,41 @@ class Bracket(NamedTuple):
         max_steps = tuple(jnp.where(blocked, jnp.inf, step) for step in near.probe.max_steps)
         return near._replace(probe=near.probe._replace(gradient=(*outer, own), max_steps=max_steps))
 
-    def guess(self, latest: End, earlier: End, kinked: Array) -> Array:
+    def first_split(self) -> tuple[Array, Steps]:
+        unknown = Steps(self.width, self.width)
+        return self.next_split(self, self.right, unknown, fresh=True)
+
+    def next_split(
+        self,
+        parent: "Bracket",
+        new: End,
+        steps: Steps,
+        fresh: Array | bool = False,
+        bisect: Array | bool = False,
+    ) -> tuple[Array, Steps]:
+        """Where to probe inside: at the guess while the steps keep shrinking, and else halfway.
+
+        The point `new` has cut this bracket from its `parent`, unless it is `fresh` from the grid.
+        """
+        left, right = parent
+        earlier = choose(
+            fresh | (jnp.abs(left.derivative) < jnp.abs(right.derivative)), left, right
+        )
+        replaced = jnp.where(new.derivative < 0, left.derivative, right.derivative)
+        kinked = (jnp.abs(new.derivative) > _KINK_SHARE * jnp.abs(replaced)) & jnp.logical_not(
+            fresh
+        )
+        # A guess on top of an end steps just past it, which closes the bracket from the other side.
+        least = _MIN_STEP_SHARE * self.closing_width
+        guess = self._guess(new, earlier, kinked)
+        guess = once(jnp.clip(guess, self.left.at + least, self.right.at - least))
+        step = jnp.minimum(guess - self.left.at, self.right.at - guess)
+        last, last_but_one = (jnp.where(fresh, jnp.inf, each) for each in steps)
+        trusted = (step < last_but_one / 2) & jnp.logical_not(bisect)
+        target = jnp.where(trusted, guess, self.left.at + self.width / 2)
+        return target, choose(trusted, Steps(step, last), Steps(self.width, self.width))
+
+    def _guess(self, latest: End, earlier: End, kinked: Array) -> Array:
         """Where the minimum probably is; NaN if the ends give no hint.
 
         That is the secant step from the last two points. If it leaves the bracket, or the minimum

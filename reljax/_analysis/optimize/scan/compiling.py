@@ -49,6 +49,7 @@ def with_padded_batches(function: Callable[[Any], T]) -> Callable[[Any], T]:
     A step of a search reads and writes some hundred arrays at the same index. If their length is
     a large power of two, those entries all compete for the same few lines of a CPU's cache.
     """
+    function = jax.jit(function)  # or the rule below would trace it again
     padded = custom_vmap(function)
 
     @padded.def_vmap

@@ -53,6 +53,8 @@ class Enumeration(NamedTuple):
     points: Number
     """How many values one pass tries: all the choices, where that is affordable."""
     max_probes: Number
+    is_complete: bool = False
+    """Whether it is known while tracing that one pass tries all the choices."""
 
 
 def grid(problem: Problem, scale: Scale) -> Grid:
@@ -66,23 +68,33 @@ def grid(problem: Problem, scale: Scale) -> Grid:
 def enumeration(problem: Problem, variable: Variable, inputs: Mapping[str, Any]) -> Enumeration:
     """How many of the variable's values to try. `inputs` hold the bounds that are expressions."""
     density, choices = _density(problem), _choices(variable, inputs)
-    if variable.values:
-        return Enumeration(choices, choices, choices)
-    try_all: Any = choices <= _TRY_ALL_PASSES * density.whole_numbers
+    if variable.values or variable.tried_whole:
+        return Enumeration(choices, choices, choices, True)
+    try_all = _is_short(problem, choices)
     if namespace(try_all) is not np or not try_all:
         combinations = math.prod(_choices(v, inputs) for v in problem.discrete)
         try_all |= combinations * _continuous_probes(problem, inputs) <= _TRY_ALL_UP_TO
     xp = namespace(try_all)
     points = xp.where(try_all, choices, density.whole_numbers)
-    return Enumeration(choices, points, xp.maximum(density.max_integer_probes, points))
+    max_probes = xp.maximum(density.max_integer_probes, points)
+    return Enumeration(choices, points, max_probes, xp is np and bool(try_all))
 
 
-def expected_probes(problem: Problem) -> float:
-    """The evaluations of the model that a smooth row needs."""
-    bounds = _typical_bounds(problem)
+def is_tried_whole(problem: Problem, variable: Variable) -> bool:
+    """Whether that holds in every row, whatever the bounds that are expressions come to."""
+    if variable.computed_bounds or not variable.is_discrete:
+        return False
+    if any(each.computed_bounds for each in problem.variables):
+        return _is_short(problem, _choices(variable, {}))
+    return enumeration(problem, variable, {}).is_complete
+
+
+def expected_probes(problem: Problem, inputs: Mapping[str, float] | None = None) -> float:
+    """The evaluations of the model that a smooth row needs. `inputs` may replace its bounds."""
+    bounds = {**_typical_bounds(problem), **(inputs or {})}
     probes = _continuous_probes(problem, bounds)
     for variable in problem.discrete:
-        choices, points, _ = enumeration(problem, variable, bounds)
+        choices, points, *_ = enumeration(problem, variable, bounds)
         # Each further pass covers three steps of the one before.
         passes = 1 if points >= choices else math.ceil(math.log(choices / points, points / 3) + 1)
         probes *= points * passes
@@ -91,6 +103,10 @@ def expected_probes(problem: Problem) -> float:
 
 def _density(problem: Problem) -> _Density:
     return _DENSITIES[min(len(problem.variables), len(_DENSITIES)) - 1]
+
+
+def _is_short(problem: Problem, choices: Number) -> Any:
+    return choices <= _TRY_ALL_PASSES * _density(problem).whole_numbers
 
 
 def _choices(variable: Variable, inputs: Mapping[str, Any]) -> Number:

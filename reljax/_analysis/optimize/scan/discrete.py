@@ -9,7 +9,7 @@ from jax import Array
 
 from reljax._analysis.optimize.merit import Probe, choose, relative_noise, worse
 from reljax._analysis.optimize.problem import Variable
-from reljax._analysis.optimize.scale import Scale, never
+from reljax._analysis.optimize.scale import Scale
 from reljax._analysis.optimize.scan.compiling import per_row
 from reljax._analysis.optimize.scan.density import Enumeration
 from reljax._analysis.optimize.scan.integers import Scans, first_scan, next_scan
@@ -60,7 +60,7 @@ def search_discrete(
         return jax.lax.scan(
             lambda best, x: (_better(probe_at(x, best), best), None), placeholder, values
         )[0]
-    if never(tried.points < tried.choices):
+    if tried.is_complete:
         found, finished = _try_all(probe_at, placeholder, variable.name, scale, tried), True
     else:
         found, finished = _try_some(probe_at, placeholder, variable.name, scale, tried, accuracy)
@@ -75,7 +75,7 @@ def _try_all(
         return _record(probe_at(scale.low + index.astype(float), found.best), found, name, scale)
 
     start = _Found(placeholder, placeholder)
-    return jax.lax.fori_loop(jnp.asarray(0), round(tried.choices), advance, start)
+    return jax.lax.fori_loop(jnp.asarray(0), jnp.round(tried.choices).astype(int), advance, start)
 
 
 def _try_some(

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from reljax._analysis.optimize.merit import Probe, better_of, choose, worse
-from reljax._analysis.optimize.scan.brackets import Bracket, End, Resolution
+from reljax._analysis.optimize.scan.brackets import Bracket, End, Resolution, Steps
 from reljax._analysis.optimize.scan.compiling import once, per_row
 from reljax._analysis.optimize.scan.ripples import (
     Evidence,
@@ -33,15 +33,8 @@ from reljax._numerics.branching import anywhere
 _ONE_MINIMUM_WITHIN = 1e-6
 # Local minima that lose to the incumbent by more than this share call for no finer pass.
 _CONTENDING_SHARE = 0.02
-# A bracket at a bound or a constraint is split down to this share of a step, to expose ripples.
-_BESIDE_A_BOUND, _BESIDE_A_CONSTRAINT = 1 / 12, 1 / 6
 # In a tail, a finer pass steps by at least this share of the distance to the best point.
 _TAIL_STEP_SHARE = 1 / 4
-# A derivative that keeps this share of its size as the bracket shrinks shows a kink.
-_KINK_SHARE = 0.7
-# The least step, as a share of the closing width: one to each side of a point closes a bracket.
-_MIN_STEP_SHARE = 0.49
-_TINY_RISE = 1e-300
 
 Evaluate = Callable[[Array, Array], Probe]
 """Probes a value, given its change per unit of the coordinate."""
@@ -85,8 +78,7 @@ class _State(NamedTuple):
     resume_from: End
     resume_to: Array
     """After that bracket, the pass goes on with the one from `resume_from` to here."""
-    steps: tuple[Array, Array]
-    """The last two steps inside the bracket, the latest first."""
+    steps: Steps
     scan_step: Array
     """The grid's current step."""
     next_scan_step: Array
@@ -185,7 +177,7 @@ def run_pass(
         bracket=Bracket(nothing, nothing),
         resume_from=nothing,
         resume_to=start,
-        steps=(zero, zero),
+        steps=Steps(zero, zero),
         scan_step=zero,
         next_scan_step=jnp.minimum(spacing.finest, spacing.widest),
         curvature=zero,
@@ -199,17 +191,14 @@ def run_pass(
 def _end(state: _State, probe: Probe, resolution: Resolution) -> End:
     """The new probe as the end of a bracket."""
     left, right = state.bracket
-    *outer, derivative = probe.gradient
-    # A derivative that is not a number points neither way.
-    derivative = jnp.where(jnp.isnan(derivative), 0.0, derivative)
-    probe = probe._replace(gradient=(*outer, derivative))
+    probe = probe.with_nan_as_level()
     converging = state.splitting & state.bracket.changes_sign & (probe.tier == left.probe.tier)
     # Between a clear fall and a clear rise, a vanishing derivative is a minimum, not a plateau.
     flat = resolution.is_flat(probe) & ~(converging & ~left.flat & ~right.flat)
     # A direct hit counts as a rise, so that the bracket still closes on it.
-    hit = converging & (left.flat == right.flat) & (derivative == 0)
-    flat, derivative = once((flat, jnp.where(hit, _TINY_RISE, derivative)))
-    return End(state.target, probe._replace(gradient=(*outer, derivative)), flat)
+    hit = converging & (left.flat == right.flat) & (probe.gradient[-1] == 0)
+    flat, hit = once((flat, hit))
+    return End(state.target, probe, flat).as_rise_if(hit)
 
 
 def _decide(
@@ -222,19 +211,10 @@ def _decide(
     def examine(bracket: Bracket, exists: Array) -> tuple[Array, Array, Array, Array]:
         """Whether it has closed, is to be split, fits no parabola, and counts as a minimum."""
         holds = bracket.holds_minimum(resolution)
-        closed = holds & (bracket.width <= bracket.closing_width)
+        closed = holds & bracket.is_narrow_enough
         unresolved = bracket.is_unresolved(resolution, best)
         promising = (holds & ~closed) | unresolved | bracket.meets_plateau(resolution)
-        descends_outwards = ((bracket.left.at <= segment.start) & bracket.left.rises) | (
-            (bracket.right.at >= segment.end) & bracket.right.falls
-        )
-        promising |= ~segment.is_tail & (
-            (descends_outwards & (bracket.width > _BESIDE_A_BOUND * resolution.step))
-            | (
-                bracket.borders_constraint
-                & (bracket.width > _BESIDE_A_CONSTRAINT * resolution.step)
-            )
-        )
+        promising |= segment.may_hide_ripples(bracket, resolution)
         pruned = bracket.can_be_pruned(resolution, best, skip_plateaus)
         split = promising & ~pruned
         local_minimum = bracket.holds_clear_minimum & ~split
@@ -269,7 +249,9 @@ def _move(state: _State, new: End, decision: _Decision, on_grid: Array) -> _Stat
         decision.defer_after, right.at, jnp.where(state.splitting, state.resume_to, on_grid)
     )
     bracket = choose(decision.before, Bracket(left, new), Bracket(new, right))
-    inside, steps = _split(state, bracket, new, decision.bisect)
+    inside, steps = bracket.next_split(
+        state.bracket, new, state.steps, fresh=~state.splitting, bisect=decision.bisect
+    )
     return state._replace(
         target=jnp.where(decision.splitting, inside, resume_to),
         splitting=decision.splitting,
@@ -278,28 +260,6 @@ def _move(state: _State, new: End, decision: _Decision, on_grid: Array) -> _Stat
         resume_to=resume_to,
         steps=steps,
     )
-
-
-def _split(
-    state: _State, bracket: Bracket, new: End, bisect: Array
-) -> tuple[Array, tuple[Array, Array]]:
-    """Where to probe inside the bracket: at the guess while steps keep shrinking, else halfway."""
-    left, right = state.bracket
-    fresh = ~state.splitting
-    earlier = choose(fresh | (jnp.abs(left.derivative) < jnp.abs(right.derivative)), left, right)
-    replaced = jnp.where(new.derivative < 0, left.derivative, right.derivative)
-    kinked = ~fresh & (jnp.abs(new.derivative) > _KINK_SHARE * jnp.abs(replaced))
-    # A guess on top of an end steps just past it, which closes the bracket from the other side.
-    least = _MIN_STEP_SHARE * bracket.closing_width
-    guess = jnp.clip(
-        bracket.guess(new, earlier, kinked), bracket.left.at + least, bracket.right.at - least
-    )
-    guess = once(guess)
-    step = jnp.minimum(guess - bracket.left.at, bracket.right.at - guess)
-    last, last_but_one = (jnp.where(fresh, jnp.inf, step) for step in state.steps)
-    trusted = ~bisect & (step < last_but_one / 2)
-    target = jnp.where(trusted, guess, bracket.left.at + bracket.width / 2)
-    return target, choose(trusted, (step, last), (bracket.width, bracket.width))
 
 
 def _record(

@@ -61,17 +61,27 @@ def implied_curvature(bracket: Bracket) -> Array:
     )
 
 
-def with_evidence(
-    evidence: Evidence, bracket: Bracket, counts: Array, curvature: Array, resolution: Resolution
-) -> Evidence:
-    """Add what a bracket shows, if it `counts`. `curvature` is that implied by the grid's step."""
+def bends_sharply(bracket: Bracket, curvature: Array, resolution: Resolution) -> Array:
+    """Whether it bends far more than the `curvature` that the grid's step around it implies."""
+    return _is_telling(bracket) & _shape(bracket, curvature, resolution).sharp
+
+
+class _Shape(NamedTuple):
+    sharp: Array
+    peak: Array
+    inflection: Array
+
+
+def _is_telling(bracket: Bracket) -> Array:
     left, right = bracket
-    width, tier = bracket.width, left.probe.tier
-    counts &= bracket.one_tier & (width > _MIN_WIDTH) & ~left.flat & ~right.flat
-    lower = jnp.minimum(left.probe.merit, right.probe.merit)
-    steepest = jnp.maximum(jnp.abs(left.derivative), jnp.abs(right.derivative))
+    return bracket.one_tier & (bracket.width > _MIN_WIDTH) & ~left.flat & ~right.flat
+
+
+def _shape(bracket: Bracket, curvature: Array, resolution: Resolution) -> _Shape:
+    left, right = bracket
+    width, tier, steepest = bracket.width, left.probe.tier, _steepest(bracket)
     # A violation by a factor is a logarithm, so its unit is 1.
-    size = jnp.abs(lower) + (tier == OFF_BY_FACTOR)
+    size = jnp.abs(jnp.minimum(left.probe.merit, right.probe.merit)) + (tier == OFF_BY_FACTOR)
     noise = resolution.noise * size
     # At a constraint's edge the grid's step implies nothing.
     usual = (steepest + size / 2) / resolution.step
@@ -87,17 +97,34 @@ def with_evidence(
     )
     peak = (left.rises & (right.falls | (rise < -noise))) | (right.falls & (rise > noise))
     peak &= (tier != FEASIBLE) | (width < _NARROW_PEAK * resolution.step)
-    inflection = misfit > bend * width / 2
+    return _Shape(sharp, peak, inflection=misfit > bend * width / 2)
 
-    estimate = lower - SAFETY * jnp.maximum(steepest * width, jnp.abs(rise))
+
+def _steepest(bracket: Bracket) -> Array:
+    return jnp.maximum(jnp.abs(bracket.left.derivative), jnp.abs(bracket.right.derivative))
+
+
+def lower_estimate(bracket: Bracket) -> Probe:
+    """The best that a ripple inside it is taken to reach."""
+    left, right = (end.probe for end in bracket)
+    depth = jnp.maximum(_steepest(bracket) * bracket.width, jnp.abs(right.merit - left.merit))
+    estimate = jnp.minimum(left.merit, right.merit) - SAFETY * depth
     unbeaten = Probe(jnp.asarray(FEASIBLE - 1), jnp.zeros(()))
-    may_be_feasible = (tier != FEASIBLE) & (estimate < 0)
-    lower_estimate = choose(may_be_feasible, unbeaten, Probe(tier, estimate))
-    rough = counts & (sharp | peak) & worse(evidence.rough, lower_estimate)
-    inflected = counts & inflection & worse(evidence.inflected, lower_estimate)
+    may_be_feasible = (left.tier != FEASIBLE) & (estimate < 0)
+    return choose(may_be_feasible, unbeaten, Probe(left.tier, estimate))
+
+
+def with_evidence(
+    evidence: Evidence, bracket: Bracket, counts: Array, curvature: Array, resolution: Resolution
+) -> Evidence:
+    """Add what a bracket shows, if it `counts`. `curvature` is that implied by the grid's step."""
+    counts &= _is_telling(bracket)
+    sharp, peak, inflection = _shape(bracket, curvature, resolution)
+    estimate = lower_estimate(bracket)
+    rough = counts & (sharp | peak) & worse(evidence.rough, estimate)
+    inflected = counts & inflection & worse(evidence.inflected, estimate)
     return Evidence(
-        choose(rough, lower_estimate, evidence.rough),
-        choose(inflected, lower_estimate, evidence.inflected),
+        choose(rough, estimate, evidence.rough), choose(inflected, estimate, evidence.inflected)
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from reljax._analysis.optimize.scale import Number, Scale, namespace, never
+from reljax._analysis.optimize.scan.brackets import Bracket, Resolution
 from reljax._numerics.special.real import log
 
 # Nearer than this, in the whole range's coordinate, a point is left to the tail.
@@ -27,6 +28,8 @@ _WIDENING_LENGTH = 4 * _TAIL_STEP
 # XLA flushes smaller numbers than the first to zero. Under the second, derivatives underflow.
 _SMALLEST, _SMALLEST_RESOLVED = 3e-308, 1e-295
 _SPACING_BELOW_ONE = 2.0**-53
+# A bracket at a bound or a constraint is split down to this share of a step, to expose ripples.
+_BESIDE_A_BOUND, _BESIDE_A_CONSTRAINT = 1 / 12, 1 / 6
 
 
 class Tail(NamedTuple):
@@ -54,18 +57,23 @@ def tails(scale: Scale) -> list[Tail]:
     xp = namespace(low, high)
     ln = math.log if xp is np else log
     radius = _TAIL_WIDTH * scale.linear_width
-    for direction, bound in ((-1.0, low), (1.0, high)):
+    holds_zero = scale.like[0] <= 0, scale.like[1] >= 0
+    for direction, bound, like in zip((-1.0, 1.0), (low, high), scale.like, strict=True):
         reach = xp.minimum(direction * bound, _OVERLAP * radius)
-        if not never(low <= 0, high >= 0, direction * bound > _SMALLEST):
+        if not never(*holds_zero, direction * like > _SMALLEST):
             exists = (low <= 0) & (high >= 0) & (reach > _SMALLEST)
             ends = math.log(_SMALLEST), ln(xp.maximum(reach, _SMALLEST))
             found.append(Tail(0.0, direction, *ends, 0.0, xp.where(exists, radius, 0.0)))
-    if not never(high > 1 - _TAIL_WIDTH, high <= 1):
-        exists = (high > 1 - _TAIL_WIDTH) & (high <= 1) & (low < high)
+    if not never(ends_near_one(scale.like[1])):
+        exists = ends_near_one(high) & (low < high)
         nearest = xp.maximum(1 - high, _SPACING_BELOW_ONE)
         ends = ln(nearest), ln(xp.minimum(1 - low, _OVERLAP * _TAIL_WIDTH))
         found.append(Tail(1.0, -1.0, *ends, high, xp.where(exists, _TAIL_WIDTH, 0.0)))
     return found
+
+
+def ends_near_one(high: Number) -> Number:
+    return (high > 1 - _TAIL_WIDTH) & (high <= 1)
 
 
 def is_resolved(scale: Scale, x: Array) -> Array:
@@ -80,7 +88,7 @@ class Segment(NamedTuple):
     tails: list[Tail]
     steps: Number
     """The number of steps in the first pass over the whole range."""
-    number: Array
+    number: Array | int
     """0 for the whole range, and from 1 for its tails."""
 
     @property
@@ -139,8 +147,22 @@ class Segment(NamedTuple):
         bits = (jnp.where(tail.covers(x), 2**k, 0) for k, tail in enumerate(self.tails))
         return jnp.where(self.is_tail, 0, sum(bits))
 
+    def may_hide_ripples(self, bracket: Bracket, resolution: Resolution) -> Array:
+        """Whether it may hold an optimum on a bound or a constraint, and is still wide."""
+        left, right = bracket
+        outwards = ((left.at <= self.start) & left.rises) | ((right.at >= self.end) & right.falls)
+        return ~self.is_tail & (
+            (outwards & (bracket.width > _BESIDE_A_BOUND * resolution.step))
+            | (
+                bracket.borders_constraint
+                & (bracket.width > _BESIDE_A_CONSTRAINT * resolution.step)
+            )
+        )
+
     def is_near_zero(self, first: Array, last: Array) -> Array:
         """Whether an interval lies so near 0, for its width, that a mere 1 / x bends sharply."""
+        if never(self.scale.like[0] <= 0):
+            return jnp.asarray(False)
         near = jnp.minimum(jnp.abs(first), jnp.abs(last)) < 2 * (last - first)
         return near & ~self.is_tail & (self.scale.low <= 0) & (self.scale.high >= 0)
 

@@ -44,7 +44,7 @@ class ErrorBounds:
     def operands(self, names: Sequence[str]) -> frozenset[str]:
         """The inputs, variables, bounds and model outputs that these names are computed from."""
         variables = self.problem.continuous if self.problem else ()
-        bounds = {name for variable in variables for name in variable.computed_bounds}
+        bounds = {name for variable in variables for name in variable.bound_names}
         return frozenset(dependencies(names, self.formulas) - self.formulas.keys() | bounds)
 
     def of(self, names: Sequence[str], values: Values) -> list[Array]:
