@@ -62,7 +62,10 @@ def _step(equation: Any, operands: list[Entries]) -> list[Entries]:
             found = np.broadcast_to(np.expand_dims(first, new_axes), shape)
         case "slice":
             strides = given["strides"] or [1] * first.ndim
-            found = first[*map(slice, given["start_indices"], given["limit_indices"], strides), ...]
+            ranges: list[Any] = [
+                *map(slice, given["start_indices"], given["limit_indices"], strides)
+            ]
+            found = first[(*ranges, ...)]
         case "concatenate":
             found = np.concatenate(operands, given["dimension"])
         case "stack":

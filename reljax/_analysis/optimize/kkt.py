@@ -37,7 +37,7 @@ class ActiveSet(NamedTuple):
         """The active set with this Jacobian A: (constraints, variables)."""
         pseudo_inverse = jacobian.T @ _inverse(jacobian @ jacobian.T)[0]
         range_projector = pseudo_inverse @ jacobian
-        return cls(pseudo_inverse, np.eye(jacobian.shape[1]) - range_projector, range_projector)
+        return cls(pseudo_inverse, _identity(jacobian.shape[1]) - range_projector, range_projector)
 
     def multipliers(self, gradient: Array) -> Array:
         """The y that brings `gradient` + A' y nearest to zero."""
@@ -59,6 +59,11 @@ class ActiveSet(NamedTuple):
         return range_step - null @ (reduced_inverse @ reduced_gradient), jnp.abs(remainder).max()
 
 
+def _identity(size: int) -> Array:
+    """A constant, where `jnp.eye` would be traced."""
+    return jnp.asarray(np.eye(size))
+
+
 def _inverse(matrix: Array) -> tuple[Array, Array]:
     """Invert a positive semidefinite matrix by Gaussian elimination, leaving out dependent rows.
 
@@ -78,7 +83,7 @@ def _inverse(matrix: Array) -> tuple[Array, Array]:
             inverse + weight * jnp.outer(basis[k], basis[k]),
         )
 
-    state: tuple[Array, ...] = matrix, jnp.asarray(np.eye(size)), jnp.zeros_like(matrix)
+    state: tuple[Array, ...] = matrix, _identity(size), jnp.zeros_like(matrix)
     if size > _MAX_UNROLLED:
         state = lax.fori_loop(0, size, eliminate, state)
     else:

@@ -147,5 +147,5 @@ def _enter_next_tail(state: _State, segment: Segment, noise: float) -> _State:
         at=jnp.where(jnp.isnan(at), -jnp.inf, at),
         tie_break=jnp.where(covered, noise / 2, state.best.tie_break),
     )
-    entered = state._replace(segment=tail.number, best=best, tails=state.tails - bit)
+    entered = state._replace(segment=number, best=best, tails=state.tails - bit)
     return choose(state.done | (bit == 0), state._replace(done=jnp.asarray(True)), entered)
