@@ -67,7 +67,7 @@ def test_derivatives_in_time_fall_back_where_they_are_lost_though_the_value_is_n
         "sensitivity": {"to": ["a", "c", "time"], "kinds": ["gradient"]},
     }
     assert isinstance(lower(resolve(study)).root, Evaluate)  # two rows are not worth two kernels
-    monkeypatch.setattr("reljax._engine.planning.passes._MIN_SECONDS_SAVED", 0)
+    monkeypatch.setattr("reljax._engine.planning.passes._MIN_DIFFERENTIATED_ROWS", 0)
     physical = lower(resolve(study))
     fast = Compiled(physical.root.fast)(range(2), jax.devices("cpu")[0])
     assert [fast.flags[code].status.name for code in fast.codes] == ["ok", "inaccurate"]

@@ -39,9 +39,9 @@ _MIN_HOISTED_SECONDS = 5e-7
 _MIN_HOISTED_SHARE = 0.2
 _MIN_REPEATS = 4
 # Between these times for a row, a fast path's derivatives take as long to compile as the full
-# kernel's, so it must save some time. A cheaper one compiles sooner, and a dearer one saves memory.
+# kernel's, so it needs many rows. A cheaper one compiles sooner, and a dearer one saves memory.
 _SLOW_TO_COMPILE = 5e-7, 1e-3
-_MIN_SECONDS_SAVED = 0.25
+_MIN_DIFFERENTIATED_ROWS = 2048
 # Few rows fall back, so their kernel takes this share of the fast one's rows at once.
 _FALLBACK_SHARE = 1 / 16
 
@@ -155,10 +155,10 @@ def batched(node: Any, rows: float) -> Any:
 
 def _is_over_before_compiled(node: Evaluate) -> bool:
     """Whether so few rows are differentiated that a second kernel would only add to the wait."""
-    request, once = node.plan.sensitivities, _seconds(node.plan, node.plan.needed_outputs)
-    if not request or not _SLOW_TO_COMPILE[0] < once < _SLOW_TO_COMPILE[1]:
+    if not node.plan.sensitivities or node.rows >= _MIN_DIFFERENTIATED_ROWS:
         return False
-    return node.rows * once * (1 + 2 * len(request.to)) < _MIN_SECONDS_SAVED
+    least, most = _SLOW_TO_COMPILE
+    return least < _seconds(node.plan, node.plan.needed_outputs) < most
 
 
 def _seconds(plan: Plan, outputs: list[Output]) -> float:

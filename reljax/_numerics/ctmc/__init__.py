@@ -4,9 +4,10 @@ Q is the generator, and a row vector p(t) = p(0) exp(Q t) is the distribution at
 
     limiting    `unrolled` for small chains, `frontal` for any, `pivoting` for derivatives
     transient   `resolvent` for small chains, `squaring` for any, `uniformization` for large ones
+    reduction   `two_scales` for small chains whose fast transitions are known
 
-Only `resolvent` subtracts one probability from another, and it estimates the error. The others add
-positive terms, so the smallest probabilities keep their digits. Derivatives come from
-differentiating the same steps: the usual adjoint solve subtracts nearly equal passage times, and
-keeps no digit on a stiff generator.
+`resolvent` subtracts one probability from another, and estimates the error. `two_scales` subtracts
+only corrections, and checks that they are small. The others add positive terms, so the smallest
+probabilities keep their digits. Derivatives come from differentiating the same steps: the usual
+adjoint solve subtracts nearly equal passage times, and keeps no digit on a stiff generator.
 """
