@@ -16,6 +16,7 @@ from benchmarks import table
 MODULES = [
     "inspection",
     "command",
+    "waiting",
     "chains",
     "competing",
     "optima",

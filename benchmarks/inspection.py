@@ -54,7 +54,7 @@ def one_output():
     right = exactly(columns)[0]
     ours.error = relative_error(found["unavailability"][:EXACT_ROWS], right)
     peer.error = relative_error(theirs[:EXACT_ROWS], right)
-    return Comparison("inspection, one output", ours, peer, target=1.2)
+    return Comparison("inspection, one output", ours, peer, target=2)
 
 
 def five_gradients():

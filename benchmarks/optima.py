@@ -1,4 +1,4 @@
-"""An optimum for every unit of a fleet: beside a SciPy loop, and beside relife."""
+"""An optimum for every unit of a fleet: beside Numba, a SciPy loop and relife."""
 
 import math
 import warnings
@@ -66,7 +66,7 @@ def exact_period(unit, near):
         return np.clip(float(mpmath.findroot(derivative, (near, 1.01 * near))), *PERIODS)
 
 
-def best_test_period():
+def optimal_periods():
     units = fleet(
         1,
         hidden_rate=(1e-6, 1e-3),
@@ -86,7 +86,31 @@ def best_test_period():
             "over": {"period": {"from": PERIODS[0], "to": PERIODS[1]}},
         },
     }
-    ours, found = measure_study("reljax", study)
+    return units, *measure_study("reljax", study)
+
+
+def period_errors(units, *sides):
+    exact = [exact_period(units.iloc[k].tolist(), sides[0][1][k]) for k in range(100)]
+    for side, periods in sides:
+        side.error = relative_error(periods[:100], exact)
+
+
+def best_period_beside_numba():
+    from benchmarks.numba_optima import best_periods
+
+    units, ours, found = optimal_periods()
+    table, out = np.ascontiguousarray(units), np.empty(ROWS)
+    peer, periods = measure(
+        "Brent's search in Numba, all cores", ROWS, lambda: best_periods(table, *PERIODS, out)
+    )
+    require_agreement(found["period"], periods, 2e-3)
+    period_errors(units, (ours, found["period"]), (peer, periods))
+    note = "Brent's search is local and stops at 1e-5; reljax scans the range and closes to 1e-9"
+    return Comparison("best test period", ours, peer, 1, note)
+
+
+def best_test_period():
+    units, ours, found = optimal_periods()
     sample = units[:2000].to_numpy().tolist()
     peer, periods = measure(
         "scipy.optimize.minimize_scalar, a loop",
@@ -94,9 +118,7 @@ def best_test_period():
         lambda: [scipy_period(unit) for unit in sample],
     )
     require_agreement(found["period"][: len(sample)], periods, 2e-3)
-    exact = [exact_period(sample[k], periods[k]) for k in range(100)]
-    ours.error = relative_error(found["period"][:100], exact)
-    peer.error = relative_error(periods[:100], exact)
+    period_errors(units, (ours, found["period"]), (peer, periods))
     return Comparison("best test period", ours, peer, 100)
 
 
@@ -156,4 +178,4 @@ def best_replacement_age():
     return Comparison("best replacement age", ours, peer, 5, note, rounds=5)
 
 
-COMPARISONS = [best_test_period, best_replacement_age]
+COMPARISONS = [best_period_beside_numba, best_test_period, best_replacement_age]
