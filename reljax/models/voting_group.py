@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from itertools import product
 from math import comb
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from reljax._base.errors import StudyError
 from reljax._base.expressions import parse
@@ -15,6 +15,7 @@ from reljax._markov import quick_repairs
 from reljax._markov.chain import Chain, Test, Transition
 from reljax._markov.instantaneous import with_instantaneous_transitions
 from reljax._markov.variant import chain_cost
+from reljax._numerics.kernels import FOR_GPU
 
 PARAMETERS = (
     Parameter("hidden_rate", "rate of undetected failures (λDU)", "[0, inf)", example=5e-7),
@@ -121,7 +122,12 @@ def _build(channels: int, required: int) -> Variant:
         found, flags = method(chain, REPAIR_TIMES, values, asked)
         return Outcome({name: found[IN_THE_CHAIN[name]] for name in wanted}, flags)
 
-    fast = partial(evaluate, quick_repairs.measure) if channels <= _MAX_UNROLLED else None
+    def quickly(*arguments: Any) -> Outcome:
+        # XLA's GPU compiler takes many minutes over the reduced chain's unrolled arithmetic.
+        method = with_instantaneous_transitions if FOR_GPU.value else quick_repairs.measure
+        return method(*arguments)
+
+    fast = partial(evaluate, quickly) if channels <= _MAX_UNROLLED else None
     return Variant(
         PARAMETERS,
         OUTPUTS,
