@@ -114,7 +114,8 @@ def test_a_part_of_any_study_is_padded_to_under_twice(rows, cut_for):
     }
     for study in (cheap, costly):
         plan = physical.cut_into_parts(physical.lower(resolve(study)), cut_for)
-        tile, manifest = kernel_shape(plan.batched_root, a100.card()).tile, plan.manifest
+        kernel = getattr(plan.batched_root, "fast", None) or plan.batched_root
+        tile, manifest = kernel_shape(kernel, a100.card()).tile, plan.manifest
         first, last = (-(-len(manifest.span(k)) // tile) * tile for k in (0, manifest.parts - 1))
         assert first * (manifest.parts - 1) + last < 2 * rows
 
