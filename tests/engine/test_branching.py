@@ -110,9 +110,9 @@ def test_a_column_and_an_axis_vary_together_and_truth_values_keep_their_type(qui
     points = pd.DataFrame({"channels": [3, 1, 3]})
     root = lower(resolve(GROUPS | {"options": {"required": [1, 2]}, "points": points})).root
     assert [(type(b).__name__, b.rows) for b in root.branches] == [
-        ("Evaluate", 4),
-        ("Evaluate", 4),
-        ("Evaluate", 2),
+        ("WithFallback", 4),
+        ("WithFallback", 4),
+        ("WithFallback", 2),
         ("Invalid", 2),
     ]
 
