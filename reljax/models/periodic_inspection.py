@@ -49,21 +49,20 @@ def exponential_cycle(
     # The probabilities that an interval begun working, or with a missed failure, is the last such.
     working_ends = either.lost + false_alarm * either.remaining
     missed_ends = (1 - miss) + miss * revealed.lost
+    # The rest is per interval begun working. Their number multiplies last, so nothing waits for
+    # its division, and it stays out of the ratio, where its derivative would cancel.
     begun_working = reciprocal(working_ends)
-    first_missed = begun_working * fails_unseen * miss
-    missed_intervals = reciprocal(jnp.where(missed_ends > 0, missed_ends, 1.0))
-    begun_missed = first_missed * missed_intervals
-    # Both times have the factor begun_working, whose derivative would cancel in their ratio.
-    hidden_per_interval = hidden_share + fails_unseen * miss * missed_intervals * revealed.mean
+    begun_missed = fails_unseen * miss * reciprocal(jnp.where(missed_ends > 0, missed_ends, 1.0))
+    hidden_share = hidden_share + begun_missed * revealed.mean
+    found = fails_unseen + begun_missed * revealed.remaining
     return Cycle(
         operable_time=begun_working * either.mean * period,
-        hidden_time=(begun_working * hidden_share + begun_missed * revealed.mean) * period,
-        checks=(begun_working + begun_missed) * revealed.remaining,
-        false_removal_prob=begun_working * either.remaining * false_alarm,
-        detected_prob=(1 - miss)
-        * (begun_working * fails_unseen + begun_missed * revealed.remaining),
-        revealed_prob=(begun_working + begun_missed) * revealed.lost,
-        pfd_avg=shares(hidden_per_interval, either.mean)[0],
+        hidden_time=begun_working * hidden_share * period,
+        checks=begun_working * ((1 + begun_missed) * revealed.remaining),
+        false_removal_prob=begun_working * (either.remaining * false_alarm),
+        detected_prob=begun_working * ((1 - miss) * found),
+        revealed_prob=begun_working * ((1 + begun_missed) * revealed.lost),
+        pfd_avg=shares(hidden_share, either.mean)[0],
     )
 
 
