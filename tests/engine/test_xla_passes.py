@@ -170,6 +170,16 @@ def test_a_loop_that_folds_away_keeps_its_values(beside_other_work):
     np.testing.assert_array_equal(found, program(whole))
 
 
+def test_scalars_share_a_loop_beside_a_choice_that_constants_decide(with_passes):
+    def program(x, y):
+        chosen = jax.lax.select(jax.lax.gt(jax.lax.neg(1.0), 0.0), y, x)
+        return chosen * x + 1, jnp.exp(chosen * x) / x
+
+    compiled = with_passes(program, 2.0, 3.0)
+    assert has_loop_of_many_results(compiled)
+    np.testing.assert_allclose(compiled(2.0, 3.0), [5, np.exp(4) / 2], rtol=1e-14)
+
+
 def test_a_transposition_that_moves_no_number_stays_fused(with_passes):
     def program(x):
         return (1 - jnp.prod(x, axis=1))[None].T, x * x + 1, x * x - 1

@@ -161,11 +161,17 @@ def _loop_shape(operation: Any) -> Shape | None:
         return None
     shape = tuple(operation.result.type.shape)
     if not shape:
-        # Counters and indices stay in XLA's sight, which counts a loop's trips from them.
-        return None if any(map(_is_integer, (*operation.operands, operation.result))) else ()
+        # XLA counts a loop's trips from its integers. And it folds a term of constants alone,
+        # which might take away the only use of an input.
+        counts = any(map(_is_integer, (*operation.operands, operation.result)))
+        return None if counts or all(map(_is_constant, operation.operands)) else ()
     # A bitcast between widths changes the shape.
     alike = all(tuple(value.type.shape) in (shape, ()) for value in operation.operands)
     return shape if kind(operation) in _FUSED and alike and math.prod(shape) > 1 else None
+
+
+def _is_constant(value: Any) -> bool:
+    return not isinstance(value.owner, ir.Block) and kind(value.owner.operation) == "constant"
 
 
 def _is_integer(value: Any) -> bool:
