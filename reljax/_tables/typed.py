@@ -203,6 +203,11 @@ def _portable(cells: pa.ChunkedArray) -> pa.ChunkedArray:
         cells = cells.cast(cells.type.value_type)
     if (kind := _portable_type(cells.type)) == cells.type:
         return cells
+    if pa.types.is_duration(cells.type):
+        with suppress(pa.ArrowException):
+            return cells.cast(kind)
+        # With its unit, since a bare count would be read as a number.
+        return Column.mixed([n and f"{n} ns" for n in cells.cast(pa.string()).to_pylist()]).cells
     # An extension's storage, such as the 16 bytes of a UUID, is not what its user sees.
     for candidate in () if isinstance(cells.type, pa.BaseExtensionType) else (kind, pa.string()):
         try:
