@@ -117,11 +117,8 @@ def groups_of(
 def _warn_of_spellings(table: Table, header: str, words: Sequence[str]) -> None:
     seen: dict[str, str] = {}
     for word in words:
-        if (
-            other := seen.setdefault(
-                normalized(unicodedata.normalize("NFKC", word)).rstrip("."), word
-            )
-        ) != word:
+        plain = re.sub(r"^0+(?=\d)|[.,]0*$", "", normalized(unicodedata.normalize("NFKC", word)))
+        if (other := seen.setdefault(plain, word)) != word:
             warn(
                 f"{table.name}, column '{header}': '{excerpt(other)}' and '{excerpt(word)}' are "
                 "two groups, although they differ only in case, spacing or the like"
@@ -197,6 +194,8 @@ def _events(table: Table, header: str) -> np.ndarray:
     codes, words = table.words(header)
     events = np.array([*map(meaning, words)], float)[codes]
     _refuse(table, [(header, np.flatnonzero((events != 0) & (events != 1)), reason)])
+    if events.all() and {"f", "true"} <= {word.lower() for word in words}:
+        warn(f"{table.name}, column '{header}': F is read as a failure, and not as false")
     return events == 1
 
 

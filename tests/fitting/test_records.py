@@ -36,6 +36,24 @@ def test_the_words_for_an_event(words, read):
     assert found.records.failed.tolist() == [True, False, True]
 
 
+def test_an_f_that_may_mean_false_gets_a_warning(read):
+    with pytest.warns(StudyWarning, match="F is read as a failure"):
+        read("time,event\n5,TRUE\n6,F\n")
+
+
+@pytest.mark.parametrize("other", ["1.0", "01", "1,0"])
+def test_one_number_spelt_in_two_ways_gets_a_warning(other, read):
+    with pytest.warns(StudyWarning, match=f"'1' and '{other}' are two groups"):
+        read(f"time;event;lot\n5;1;1\n6;1;10\n7;1;{other}\n", ["lot"])
+
+
+@pytest.mark.parametrize("nanoseconds", [0, 1])
+def test_a_duration_is_no_number(nanoseconds):
+    ages = pd.to_timedelta([1, 2], "h") + pd.Timedelta(nanoseconds)
+    with pytest.raises(StudyError, match=r"column 'time'.*is not a number"):
+        reljax.fit(pd.DataFrame({"time": ages, "event": 1}))
+
+
 @pytest.mark.parametrize(
     ("row", "message"),
     [
