@@ -32,7 +32,7 @@ MAX_PARAMETERS = 6
 
 
 class Start(NamedTuple):
-    """Arrays of the shape (groups, coordinates) and (groups, units)."""
+    """Arrays of the shape (groups, coordinates) and (groups, units). NaN skips a group."""
 
     point: np.ndarray
     units: np.ndarray
@@ -86,8 +86,14 @@ class BuiltIn:
         reach = records.log_ages(records.oldest, np.arange(records.groups)) / 2
         width = np.maximum(np.sqrt(squares / failures), reach)
         log_mean = np.log(np.maximum(records.total(records.time) / failures / unit, 1))
-        point = self.start(np.where(width > 0, width, 1.0), log_mean)
-        yield Start(np.stack(point, axis=1), unit[:, None])
+        point = np.stack(self.start(np.where(width > 0, width, 1.0), log_mean), axis=1)
+        yield Start(point, unit[:, None])
+        # Late entry with intervals can give several maxima, so other widths are tried too.
+        is_mixed = (records.total(records.entry > 0) > 0) & (records.total(records.is_interval) > 0)
+        if self.has_width and is_mixed.any():
+            u, v = np.where(is_mixed, point.T, np.nan)
+            for other in (u - 2, np.maximum(u + 1, 0), np.maximum(u + 3, 2)):
+                yield Start(np.stack([other, v], axis=1), unit[:, None])
 
 
 def _gamma(u: Array, v: Array) -> tuple[Array, Array]:

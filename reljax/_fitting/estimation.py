@@ -16,11 +16,12 @@ from reljax.laws.catalogue import Law
 
 NO_FAILURE = "the records hold no failure"
 ONE_AGE = "the likelihood has no finite maximum: all failures can lie at the one oldest age"
+NO_SURVIVAL = "the likelihood has no finite maximum: no unit is known to have survived any time"
 AGE_ZERO = "a failure at age 0, where the law's density may be 0 or infinite"
 NO_MAXIMUM = "the likelihood has no finite maximum: it levels off towards a limit of the law"
 NOT_FOUND = "no maximum of the likelihood was found"
 OUT_OF_RANGE = "an estimate is too large or too small for a float"
-CAUSES = ("", NO_FAILURE, AGE_ZERO, ONE_AGE, NO_MAXIMUM, NOT_FOUND, OUT_OF_RANGE)
+CAUSES = ("", NO_FAILURE, AGE_ZERO, ONE_AGE, NO_SURVIVAL, NO_MAXIMUM, NOT_FOUND, OUT_OF_RANGE)
 """Why a group has no estimate. The first stands for a group that has one."""
 
 _MAX_SEARCHES = 4
@@ -80,6 +81,8 @@ def estimate(law: Law, records: Records, compiler: Compiler) -> Estimates:
             AGE_ZERO: not coordinates.allows_age_zero
             and records.total(records.failed & (records.time == 0)) > 0,
             ONE_AGE: coordinates.has_width and records.has_one_failure_age,
+            NO_SURVIVAL: coordinates.allows_age_zero
+            and records.total(records.sound_until > records.entry) == 0,
         }
         asked = _first_cause(hopeless) == 0
         search, units = _best_search(kernels, records, likelihood, asked)
@@ -129,8 +132,8 @@ def _best_search(
         starts = [_chosen(starts, choice) for choice in ranked]
     searches = [maximize(partial(likelihood, law, units), point, asked) for point, units in starts]
     merits = [
-        np.where(each.ending == Ending.maximum, _SAME_VALUE * (abs(each.value) + 1), 0) + each.value
-        for each in searches
+        np.where(x.ending == Ending.maximum, x.value + _SAME_VALUE * (abs(x.value) + 1), x.least)
+        for x in searches
     ]
     choice = np.argmax(merits, axis=0)
     return _chosen(searches, choice), _chosen(starts, choice).units

@@ -79,7 +79,7 @@ class Terms(NamedTuple):
             group, *columns = (
                 x if needed.all() else x[needed] for x in (self.group, *self.columns)
             )
-            is_long = len(self.group) > _MANY_TILES
+            is_long = len(group) > _MANY_TILES
             by_tile = law.tile_sums(self.term, is_long, *(x[group] for x in points), *columns)
             firsts = np.flatnonzero(np.diff(group, prepend=-1))
             found[group[firsts]] = np.add.reduceat(by_tile, firsts)

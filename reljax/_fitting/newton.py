@@ -33,6 +33,11 @@ class Quadratic(NamedTuple):
     hessian: np.ndarray
 
     @property
+    def least(self) -> np.ndarray:
+        """What the value is sure to be, so that huge terms which cancel do not pass for a gain."""
+        return self.value - _SLACK * self.rounding
+
+    @property
     def is_finite(self) -> np.ndarray:
         return np.isfinite(self.value + self.gradient.sum(1) + self.hessian.sum((1, 2)))
 
@@ -48,6 +53,7 @@ class Ending(IntEnum):
 class Search(NamedTuple):
     point: np.ndarray
     value: np.ndarray
+    least: np.ndarray
     hessian: np.ndarray
     ending: np.ndarray
 
@@ -57,7 +63,7 @@ def maximize(
 ) -> Search:
     """`function` takes all the points and a mask, and evaluates the functions that it marks."""
     count, size = start.shape
-    point, trial, running = start.copy(), start.copy(), asked.copy()
+    point, trial, running = start.copy(), start.copy(), asked & ~np.isnan(start).any(1)
     best = Quadratic(
         np.full(count, -np.inf),
         np.zeros(count),
@@ -71,7 +77,7 @@ def maximize(
         if not len(rows := np.flatnonzero(running)):
             break
         new = function(trial, running)
-        is_better = new.is_finite & (new.value >= best.value[rows] - _SLACK * best.rounding[rows])
+        is_better = new.is_finite & (new.least >= best.least[rows] - _SLACK * best.rounding[rows])
         moved = rows[is_better]
         point[moved] = trial[moved]
         for kept, found in zip(best, new, strict=True):
@@ -98,4 +104,4 @@ def maximize(
         ending[rows[is_level]], ending[rows[is_maximum]] = Ending.level, Ending.maximum
         point[rows[is_maximum]] = trial[rows[is_maximum]]
         running[rows] = ~is_maximum & ~is_level & (radius[rows] > _MIN_RADIUS)
-    return Search(point, best.value, best.hessian, ending)
+    return Search(point, best.value, best.least, best.hessian, ending)

@@ -51,6 +51,11 @@ class Records:
         return self.failed | (self.time > self.entry)
 
     @cached_property
+    def sound_until(self) -> np.ndarray:
+        """The age up to which the unit is known to have worked."""
+        return np.where(self.is_interval, self.last_sound, self.time)
+
+    @cached_property
     def failures(self) -> np.ndarray:
         return self.total(self.failed)
 
@@ -83,5 +88,5 @@ class Records:
     @property
     def has_one_failure_age(self) -> np.ndarray:
         """Whether all of a group's failures can lie at one age, which no unit has outlived."""
-        survived = np.where(self.is_interval, self.last_sound, self.time) * self.is_informative
+        survived = self.sound_until * self.is_informative
         return self.greatest(survived) <= -self.greatest(np.where(self.failed, -self.time, -np.inf))

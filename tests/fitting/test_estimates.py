@@ -173,7 +173,37 @@ def test_a_law_that_runs_to_its_own_limit_is_invalid():
     heavy = records((1, 1), (3, 1), (40, 1), (900, 0, 0, NAN, 50))
     assert fitted(heavy, "inverse_gaussian").cause == estimation.NO_MAXIMUM
     assert fitted(records((5, 1, 0, 0), (8, 1, 0, 0)), "exponential").status == "invalid"
-    assert fitted(records((5, 1, 5)), "exponential").status == "invalid"
+
+
+@pytest.mark.parametrize("name", [LAWS[0], LAWS[4]])
+@pytest.mark.parametrize("other", [(0, 1), (0, 0), (5, 0, 5), (5, 1, 5), (5, 1, 0, 0)])
+def test_a_failure_at_age_0_has_no_fit_without_exposure(name, other):
+    assert fitted(records((0, 1), other), name).status == "invalid"
+    assert fitted(records((5, 1, 5)), name).status == "invalid"
+
+
+# With the highest log likelihood. Each has a lower maximum too, or a level ridge.
+SEVERAL_MAXIMA = [
+    (
+        "weibull",
+        -24.04438,
+        [(108, 0), (106, 1, 0, 101), (104, 1, 0, 0, 3e3), (102, 0, 101, NAN, 3e3)],
+    ),
+    ("weibull", -8.74124, [(2, 0, 1, NAN, 30), (10, 1), (100, 1, 0, 0, 3), (100, 0, 10, NAN, 3)]),
+    ("lognormal", -12.28264, [(1, 1), (100, 0), (100, 1, 0, 0, 3), (5, 0, 2, NAN, 3e3)]),
+]
+
+
+@pytest.mark.parametrize(("name", "highest", "rows"), SEVERAL_MAXIMA)
+def test_late_entry_with_intervals_gives_the_highest_maximum(name, highest, rows):
+    found = assert_at_maximum(name, records(*rows))
+    assert found.log_likelihood == pytest.approx(highest, abs=1e-5)
+
+
+def test_huge_terms_that_cancel_hide_no_maximum():
+    late = (50, 1, 10, 20), (5, 1, 2), (1000, 1, 100, 100)
+    frame = records(*late, (10, 0), (50, 1, 0, NAN, 3), (20, 1, 0, NAN, 3000))
+    assert_at_maximum("weibull", frame)
 
 
 @given(
