@@ -17,7 +17,8 @@ from reljax._engine.planning import costs
 from reljax._engine.xla.compilation import compile_for
 from reljax._engine.xla.devices import gpu_kernel_bytes
 from reljax._engine.xla.memory import kernel_bytes
-from reljax._fitting import likelihood
+from reljax._fitting.kernels import plain_compiler
+from reljax._study.plan import resolve
 from tests.support.studies import inspection
 
 
@@ -34,7 +35,7 @@ COSTLY = inspection(hidden_rate={"from": 1e-6, "to": 1e-4, "count": 10**6}) | {
 }
 SEARCH = {"minimize": "loss", "over": {"period": {"from": 24, "to": 1e4}}}
 LISTED = SEARCH | {"over": {"period": {"values": [24, 168, 730]}}}
-RECORDS = pd.DataFrame({"time": [3.0, 5, 6, 9, 12], "event": [1, 1, 0, 1, 0]})
+RECORDS = pd.DataFrame({"time": np.sqrt(np.arange(1, 31)), "event": [1, 1, 0] * 10})
 FITTED = {
     "model": "age_replacement",
     "outputs": ["unavailability"],
@@ -108,8 +109,8 @@ def test_an_analysis_or_a_reduction(name):
 @pytest.mark.parametrize("claimed", [1, 10**6])
 def test_on_a_small_card_the_compiler_corrects_a_wrong_cost(claimed, monkeypatch):
     monkeypatch.setattr(costs, "kernel_cost", lambda node: Cost(memory=claimed))
-    card = a100.card(2**26)
-    (node,) = a100.kernels(ANALYSES["sobol"], card)
+    card = a100.card(2**30)
+    (node,) = a100.kernels(ANALYSES["quadrature"], card)
     built = checked(replace(node, batch=2**16), card, is_cost_right=False)
     assert built.attempts == 2
 
@@ -123,13 +124,15 @@ def test_the_bounds_by_which_a_selection_drops_rows():
     assert_is_machine_code(compile_for(a100.target(), least, shapes, None))
 
 
-def test_the_likelihood_of_a_fit(monkeypatch):
+def test_the_kernels_of_a_fit():
     """A fit runs on the CPU, unless JAX is told to leave that out."""
-    calls, tile_sums = [], likelihood._tile_sums
-    monkeypatch.setattr(likelihood, "_tile_sums", lambda *x: calls.append(x) or tile_sums(*x))
-    a100.kernels(FITTED, a100.card())
-    law, term, *tiles = calls[0]
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in tiles]
-    assert_is_machine_code(
-        compile_for(a100.target(), lambda *x: tile_sums(law, term, *x), shapes, None)
-    )
+    compiled = []
+
+    def for_both(device, program, shapes, key):
+        compiled.append(compile_for(a100.target(), program, shapes, None))
+        return plain_compiler(device, program, shapes, key)
+
+    resolve(FITTED, compiler=for_both)
+    assert compiled
+    for each in compiled:
+        assert_is_machine_code(each)
