@@ -65,7 +65,7 @@ def cells(name, study):
 
 def main():
     chosen = {f"`{name}`": study for name, study in studies.of_each_model().items()}
-    for name in ("competing", "wearout", "replacement"):
+    for name in ("competing", "wearout"):
         chosen[f"`sweeps/{name}.toml`"] = studies.sweep(studies.shipped(name))
     lines = [f"| {' | '.join(HEADERS)} |", "|---|" + "--:|" * (len(HEADERS) - 1)]
     # JAX does not survive fork.

@@ -82,13 +82,19 @@ def _compile(device: Device, program: Callable[..., Any], arguments: Any) -> Any
     return jax.jit(program).lower(*arguments).compile(compiler_options(device))
 
 
-def _digest(lowered: Any) -> str:
+def _digest(lowered: Any) -> str | None:
     """Of all that the compiler is given, and of the results' names, which hold the flags.
+
+    It is None where the text does not hold all of that.
 
     The digest in a study's fingerprint would not do. It is of the model's values alone, and a rule
     for derivatives or for vmap can change while they do not.
     """
-    return hashlib.sha256(f"{lowered.out_tree} {lowered.as_text()}".encode()).hexdigest()
+    text = lowered.as_text()
+    # JAX 0.12 passes constant arrays as hidden arguments, whose numbers are not in the text.
+    if "jax.const" in text:
+        return None
+    return hashlib.sha256(f"{lowered.out_tree} {text}".encode()).hexdigest()
 
 
 def _is_cacheable(compiled: Any) -> bool:
