@@ -1,13 +1,18 @@
 """The JAX settings that reljax's code needs, whatever the host program has chosen."""
 
+import sys
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import jax
 from jax import Array
 
 from reljax._numerics.derivatives import of_perturbed, perturbed_positions
+
+EMBEDDING_LIMIT = "jax_embedded_constants_max_bytes"
+_lowering = threading.RLock()
 
 
 @contextmanager
@@ -23,6 +28,19 @@ def engine_settings() -> Iterator[None]:
         jax.debug_infs(False),
     ):
         yield
+
+
+def lowered_whole(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """The function lowered by `jax.jit`, with every constant array in the program's text.
+
+    JAX 0.12 would pass large ones as hidden arguments. No digest of the text would then cover
+    them, and the compiled program could not be stored. That setting has no context manager.
+    """
+    with _lowering, ExitStack() as stack:
+        if (limit := jax.config.values.get(EMBEDDING_LIMIT)) is not None:
+            jax.config.update(EMBEDDING_LIMIT, sys.maxsize)
+            stack.callback(jax.config.update, EMBEDDING_LIMIT, limit)
+        return jax.jit(function, **options).lower(*arguments)
 
 
 def is_standard_tracing() -> bool:

@@ -16,7 +16,7 @@ from reljax._base.errors import StudyError, unknown, warn
 from reljax._base.files import PACKAGE_FOLDER, Files
 from reljax._core.declaration import Variant
 from reljax._core.model import Model
-from reljax._core.settings import engine_settings
+from reljax._core.settings import engine_settings, lowered_whole
 from reljax._results.manifest import plain
 
 BUILT_IN: dict[str, Model] = {name: getattr(models, name) for name in models.__all__}
@@ -66,8 +66,8 @@ def program_digest(model: Model, options: Mapping[str, Any], variant: Variant) -
     scalars = {p.name: jax.ShapeDtypeStruct((), "float64") for p in variant.parameters}
     try:
         with engine_settings():
-            program = jax.jit(lambda x: variant.evaluate(x, wanted), keep_unused=True).lower(
-                scalars
+            program = lowered_whole(
+                lambda x: variant.evaluate(x, wanted), scalars, keep_unused=True
             )
     except StudyError:
         raise

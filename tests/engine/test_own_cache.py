@@ -26,7 +26,7 @@ def looped(x, a, b):
 STUDY = 'model = "looped"\n[parameters]\nx = [1, 2]\na = 1\nb = 2\n[sensitivity]\n'
 
 
-def run(function, parameter=None, **sections):
+def run(function, parameter=None, out=None, **sections):
     declare = reljax.model(
         parameters=[parameter or reljax.Parameter("x")], outputs=[reljax.Output("y")]
     )
@@ -34,7 +34,7 @@ def run(function, parameter=None, **sections):
     def mine(x):
         return {"y": function(x)}
 
-    return reljax.run({"model": declare(mine), "parameters": {"x": [2, 3]}} | sections)
+    return reljax.run({"model": declare(mine), "parameters": {"x": [2, 3]}} | sections, out=out)
 
 
 def test_the_same_function_compiles_once_and_is_traced_no_more_for_it(compilations, monkeypatch):
@@ -49,11 +49,22 @@ def test_the_same_function_compiles_once_and_is_traced_no_more_for_it(compilatio
     assert counts == {traces()}
 
 
-def test_one_changed_entry_of_a_large_array_compiles_anew(compilations):
+def with_entry(value):
     table = np.zeros(100_000)
-    for value in (1.0, np.nextafter(1, 2)):
-        table[54_321] = value
-        assert run(lambda x: jnp.asarray(table)[(54_319 + x).astype(int)]).y[0] == value
+    table[54_321] = value
+    return lambda x: jnp.asarray(table)[(54_319 + x).astype(int)]
+
+
+def test_only_a_changed_entry_of_a_large_array_compiles_anew(compilations):
+    for value in (1.0, np.nextafter(1, 2), 1.0):
+        assert run(with_entry(value)).y[0] == value
+    assert len(compilations) == 2
+
+
+def test_a_changed_entry_of_a_large_array_does_not_resume(tmp_path):
+    run(with_entry(1.0), out=tmp_path / "result")
+    with pytest.raises(reljax.StudyError, match="overwrite"):
+        run(with_entry(2.0), out=tmp_path / "result")
 
 
 def test_a_changed_derivative_rule_compiles_anew(compilations):

@@ -24,6 +24,7 @@ from jax.experimental import serialize_executable
 
 from reljax._base import cache
 from reljax._base.files import PACKAGE_FOLDER
+from reljax._core.settings import EMBEDDING_LIMIT, lowered_whole
 from reljax._engine.xla.devices import IS_TESTED_JAX, Device, compiler_options
 
 Notice = Callable[[], AbstractContextManager[Any]]
@@ -55,10 +56,10 @@ def compile_for(
     if cache.is_on() and not identity:
         # Jitted, so that the digest and the compiler share one trace.
         program = jax.jit(program, inline=True)
-        identity = _digest(program.lower(*arguments))
+        identity = _digest(lowered_whole(program, *arguments))
     settings = sorted((key, str(value)) for key, value in _settings().items())
     entry = cache.entry([identity, shapes, device, device.device_kind, settings, _environment()])
-    if entry and identity:
+    if entry:
         # Whatever is wrong with an entry, compiling again replaces it.
         with contextlib.suppress(Exception):
             return _load(entry, device)
@@ -66,9 +67,8 @@ def compile_for(
         for notice in _notices:
             notices.enter_context(notice())
         compiled = _compile(device, program, arguments)
-    if entry and identity and _is_cacheable(compiled):
-        # JAX refuses to serialise a program whose constants it has made into arguments.
-        with contextlib.suppress(OSError, NotImplementedError):
+    if entry and _is_cacheable(compiled):
+        with contextlib.suppress(OSError):
             cache.store(entry, pickle.dumps(serialize_executable.serialize(compiled)))
     return compiled
 
@@ -79,22 +79,16 @@ def _compile(device: Device, program: Callable[..., Any], arguments: Any) -> Any
         from reljax._engine.xla.passes.pipeline import compile_with_passes
 
         return compile_with_passes(program, arguments, compiler_options(device))
-    return jax.jit(program).lower(*arguments).compile(compiler_options(device))
+    return lowered_whole(program, *arguments).compile(compiler_options(device))
 
 
-def _digest(lowered: Any) -> str | None:
+def _digest(lowered: Any) -> str:
     """Of all that the compiler is given, and of the results' names, which hold the flags.
-
-    It is None where the text does not hold all of that.
 
     The digest in a study's fingerprint would not do. It is of the model's values alone, and a rule
     for derivatives or for vmap can change while they do not.
     """
-    text = lowered.as_text()
-    # JAX 0.12 passes constant arrays as hidden arguments, whose numbers are not in the text.
-    if "jax.const" in text:
-        return None
-    return hashlib.sha256(f"{lowered.out_tree} {text}".encode()).hexdigest()
+    return hashlib.sha256(f"{lowered.out_tree} {lowered.as_text()}".encode()).hexdigest()
 
 
 def _is_cacheable(compiled: Any) -> bool:
@@ -115,7 +109,7 @@ def _load(entry: Path, device: Device) -> Callable[..., Any]:
 
 
 def _settings() -> dict[str, Any]:
-    return {**jax.config.values, "XLA_FLAGS": os.environ.get("XLA_FLAGS")}
+    return {**jax.config.values, EMBEDDING_LIMIT: None, "XLA_FLAGS": os.environ.get("XLA_FLAGS")}
 
 
 @functools.cache

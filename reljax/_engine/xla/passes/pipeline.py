@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax.extend.mlir import ir
 
+from reljax._core.settings import lowered_whole
 from reljax._engine.xla.passes import barriers, fusion
 from reljax._engine.xla.passes.module import (
     flatten,
@@ -52,4 +53,4 @@ def _rewritten(lowered: Any, options: dict[str, Any], may_fuse: bool) -> Any:
 
 def _lowered(program: Callable[..., Any], arguments: Any) -> Any:
     # A new function each time, or JAX would hand back the module that was rewritten.
-    return jax.jit(lambda *values: program(*values)).lower(*arguments)
+    return lowered_whole(lambda *values: program(*values), *arguments)
