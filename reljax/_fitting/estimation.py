@@ -87,7 +87,7 @@ def estimate(law: Law, records: Records, compiler: Compiler) -> Estimates:
         asked = _first_cause(hopeless) == 0
         search, units = _best_search(kernels, records, likelihood, asked)
         found = search.ending == Ending.maximum
-        information = np.where(found[:, None, None], -search.hessian, np.eye(size))
+        information = np.where(found[:, None, None], -search.best.hessian, np.eye(size))
         curvature, axes = np.linalg.eigh(information)
         factor = axes / np.sqrt(curvature)[:, None]
         jacobian, (logs, signs) = kernels.log_parameters(search.point, units)
@@ -104,7 +104,7 @@ def estimate(law: Law, records: Records, compiler: Compiler) -> Estimates:
             OUT_OF_RANGE: ~is_normal.all(1),
         }
     )
-    log_likelihood = search.value + likelihood.constant
+    log_likelihood = search.best.value + likelihood.constant
     for array in (log_likelihood, values, root, factor, search.point):
         array[cause > 0] = np.nan
     maximum = Start(search.point, units)
@@ -127,16 +127,20 @@ def _best_search(
         values = np.full((len(starts), records.groups), -np.inf)
         for row, (point, units) in zip(values, starts, strict=True):
             there = likelihood(law, units, point, asked)
-            row[asked] = np.where(there.is_finite, there.value, -np.inf)
+            row[asked] = np.where(np.isfinite(there.total), there.value, -np.inf)
         ranked = np.argsort(-values, axis=0, kind="stable")[:_MAX_SEARCHES]
         starts = [_chosen(starts, choice) for choice in ranked]
-    searches = [maximize(partial(likelihood, law, units), point, asked) for point, units in starts]
-    merits = [
-        np.where(x.ending == Ending.maximum, x.value + _SAME_VALUE * (abs(x.value) + 1), x.least)
-        for x in searches
+    searches = [
+        maximize(partial(likelihood, law, units), law.advance, point, asked)
+        for point, units in starts
     ]
-    choice = np.argmax(merits, axis=0)
+    choice = np.argmax([*map(_merit, searches)], axis=0)
     return _chosen(searches, choice), _chosen(starts, choice).units
+
+
+def _merit(search: Search) -> np.ndarray:
+    favoured = search.best.value + _SAME_VALUE * (abs(search.best.value) + 1)
+    return np.where(search.ending == Ending.maximum, favoured, search.best.least)
 
 
 def _chosen(candidates: list[Any], choice: np.ndarray) -> Any:

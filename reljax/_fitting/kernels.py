@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array, lax
 
 from reljax._core.settings import engine_settings
 from reljax._fitting.coordinates import BuiltIn, Coordinates, coordinates_of
+from reljax._fitting.newton import Quadratic, Search, advance
 from reljax.laws.catalogue import Law
 
 Compiler = Callable[[Any, Callable[..., Any], Any, str | None], Callable[..., Any]]
@@ -19,6 +21,7 @@ Compiler = Callable[[Any, Callable[..., Any], Any, str | None], Callable[..., An
 
 # The rows in one call: for few of them, and for many.
 _SHORT_CHUNK, _LONG_CHUNK = 64, 2048
+_SEARCH_CHUNK = 1024
 
 
 def plain_compiler(device: Any, program: Callable[..., Any], shapes: Any, key: str | None) -> Any:
@@ -63,19 +66,24 @@ class Kernels:
         program = jax.vmap(jax.jacfwd(with_logs, has_aux=True))
         return self._mapped("log_parameters", program, _LONG_CHUNK, (points, units))
 
+    def advance(self, searches: Search, found: Quadratic) -> Search:
+        return self._mapped("advance", jax.vmap(advance), _SEARCH_CHUNK, (searches, found))
+
     def _mapped(self, name: str, program: Callable[..., Any], size: int, arrays: Any) -> Any:
         """The program's results for all rows of the arrays, computed `size` rows at a time."""
         if (name, size) not in self._compiled:
-            shapes = tuple(jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype) for x in arrays)
+            shapes = jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), arrays
+            )
             law = self.coordinates
             key = f"fit {law.law.name} {name}" if isinstance(law, BuiltIn) else None
             self._compiled[name, size] = self.compiler(_device(), program, shapes, key)
-        count, pieces = len(arrays[0]), []
+        count, pieces = len(jax.tree.leaves(arrays)[0]), []
         for start in range(0, count, size):
             rows: Any = slice(start, start + size)
             if start + size > count:
                 rows = np.minimum(np.arange(start, start + size), count - 1)
-            pieces.append(self._compiled[name, size](*(array[rows] for array in arrays)))
+            pieces.append(self._compiled[name, size](*jax.tree.map(itemgetter(rows), arrays)))
         return jax.tree.map(lambda *each: np.concatenate(each)[:count], *pieces)
 
 

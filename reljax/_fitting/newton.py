@@ -1,15 +1,20 @@
 """Maximising many small, independent functions by Newton's method in a trust region.
 
 The region is a box along the Hessian's eigenvectors, and a curvature of the wrong sign is turned
-round (Nocedal and Wright 2006, Numerical Optimization, sections 3.4 and 4.1). The steps are taken
-on the host, so that each round evaluates only the functions that are not finished.
+round (Nocedal and Wright 2006, Numerical Optimization, sections 3.4 and 4.1). A round is a pure
+JAX function of one search. The host only loops, so that it can drop the searches that have ended.
 """
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 _MAX_ROUNDS = 300
 _FIRST_RADIUS, _MIN_RADIUS = 1.0, 1e-9
@@ -21,25 +26,29 @@ _MAX_BLUR = 1e-7
 _LONG_STEP = 1e-2
 # A value may fall by this many times its rounding, and still count as no worse.
 _SLACK = 1e3
+# Jacobi's method converges quadratically. One rotation solves two coordinates, and this many
+# sweeps solve six.
+_SWEEPS = 8
 
 
 class Quadratic(NamedTuple):
-    """Functions to second order. Each array has a first axis for the functions."""
+    """A function to second order, or many of them along a first axis."""
 
-    value: np.ndarray
-    rounding: np.ndarray
+    value: Any
+    rounding: Any
     """The absolute error that rounding may leave in the value and its derivatives."""
-    gradient: np.ndarray
-    hessian: np.ndarray
+    gradient: Any
+    hessian: Any
 
     @property
-    def least(self) -> np.ndarray:
+    def least(self) -> Any:
         """What the value is sure to be, so that huge terms which cancel do not pass for a gain."""
         return self.value - _SLACK * self.rounding
 
     @property
-    def is_finite(self) -> np.ndarray:
-        return np.isfinite(self.value + self.gradient.sum(1) + self.hessian.sum((1, 2)))
+    def total(self) -> Any:
+        """Finite only if the value and all derivatives are."""
+        return self.value + self.gradient.sum(-1) + self.hessian.sum((-2, -1))
 
 
 class Ending(IntEnum):
@@ -47,61 +56,93 @@ class Ending(IntEnum):
     """The gradient is 0 and the Hessian is negative definite, both beyond rounding."""
     level = 1
     """The function no longer changes in some direction."""
-    stuck = 2
+    none = 2
 
 
 class Search(NamedTuple):
-    point: np.ndarray
-    value: np.ndarray
-    least: np.ndarray
-    hessian: np.ndarray
-    ending: np.ndarray
+    """The state of one search, or of many along a first axis."""
+
+    point: Any
+    best: Quadratic
+    """The function at `point`."""
+    trial: Any
+    """Where it is evaluated next."""
+    radius: Any
+    step_length: Any
+    newton_length: Any
+    """Of the last step, before it was cut to the radius."""
+    ending: Any
 
 
 def maximize(
-    function: Callable[[np.ndarray, np.ndarray], Quadratic], start: np.ndarray, asked: np.ndarray
+    function: Callable[[np.ndarray, np.ndarray], Quadratic],
+    advance_all: Callable[[Search, Quadratic], Search],
+    start: np.ndarray,
+    asked: np.ndarray,
 ) -> Search:
-    """`function` takes all the points and a mask, and evaluates the functions that it marks."""
+    """`function` takes all the points and a mask, and evaluates the functions that it marks.
+
+    `advance_all` maps `advance` over a first axis of any length.
+    """
     count, size = start.shape
-    point, trial, running = start.copy(), start.copy(), asked & ~np.isnan(start).any(1)
-    best = Quadratic(
-        np.full(count, -np.inf),
-        np.zeros(count),
-        np.zeros_like(start),
-        np.zeros((count, size, size)),
-    )
-    ending = np.full(count, Ending.stuck)
-    radius, tried = np.full(count, _FIRST_RADIUS), np.zeros(count)
-    previous = np.full(count, np.inf)
+    unknown = Quadratic(-np.inf, 0.0, np.zeros(size), np.zeros((size, size)))
+    first = Search(None, unknown, None, _FIRST_RADIUS, 0.0, np.inf, Ending.none)
+    search = jax.tree.map(lambda x: np.full((count, *np.shape(x)), x), first)
+    search = search._replace(point=start.copy(), trial=start.copy())
+    running = asked & ~np.isnan(start).any(1)
     for _ in range(_MAX_ROUNDS):
         if not len(rows := np.flatnonzero(running)):
             break
-        new = function(trial, running)
-        is_better = new.is_finite & (new.least >= best.least[rows] - _SLACK * best.rounding[rows])
-        moved = rows[is_better]
-        point[moved] = trial[moved]
-        for kept, found in zip(best, new, strict=True):
-            kept[moved] = found[is_better]
-        radius[rows] = np.where(
-            is_better, np.maximum(radius[rows], 2 * tried[rows]), tried[rows] / 4
-        )
+        moved = advance_all(jax.tree.map(itemgetter(rows), search), function(search.trial, running))
+        for kept, found in zip(jax.tree.leaves(search), jax.tree.leaves(moved), strict=True):
+            kept[rows] = found
+        running[rows] = (moved.ending == Ending.none) & (moved.radius > _MIN_RADIUS)
+    return search
 
-        curvature, axes = np.linalg.eigh(-best.hessian[rows])
-        slope = np.einsum("gij,gi->gj", axes, best.gradient[rows])
-        rounding, limit = best.rounding[rows], radius[rows, None]
-        newton = slope / np.maximum(np.abs(curvature), np.finfo(float).tiny)
-        step = np.clip(newton, -limit, limit)
-        length, tried[rows] = np.abs(newton).max(1), np.abs(step).max(1)
-        trial[rows] = point[rows] + np.einsum("gij,gj->gi", axes, step)
 
-        is_still = is_better & (
-            (length < _TINY_STEP) | (np.maximum(length, previous[rows]) < _SHORT_STEP)
-        )
-        previous[rows] = length
-        is_maximum = is_still & (curvature[:, 0] * _MAX_BLUR > rounding)
-        gains_nothing = (slope * newton).sum(1) < _SLACK * rounding
-        is_level = is_better & ~is_maximum & (is_still | (gains_nothing & (length > _LONG_STEP)))
-        ending[rows[is_level]], ending[rows[is_maximum]] = Ending.level, Ending.maximum
-        point[rows[is_maximum]] = trial[rows[is_maximum]]
-        running[rows] = ~is_maximum & ~is_level & (radius[rows] > _MIN_RADIUS)
-    return Search(point, best.value, best.least, best.hessian, ending)
+def advance(search: Search, new: Quadratic) -> Search:
+    """One round of one search, given the function at its trial point."""
+    old = search.best
+    is_better = jnp.isfinite(new.total) & (new.least >= old.least - _SLACK * old.rounding)
+    point, best, radius = jax.tree.map(
+        partial(jnp.where, is_better),
+        (search.trial, new, jnp.maximum(search.radius, 2 * search.step_length)),
+        (search.point, old, search.step_length / 4),
+    )
+
+    curvature, axes = eigen(-best.hessian)
+    slope = best.gradient @ axes
+    newton = slope / jnp.maximum(jnp.abs(curvature), np.finfo(float).tiny)
+    step = jnp.clip(newton, -radius, radius)
+    trial, length = point + axes @ step, jnp.abs(newton).max()
+
+    is_still = (length < _TINY_STEP) | (jnp.maximum(length, search.newton_length) < _SHORT_STEP)
+    is_maximum = is_better & is_still & (curvature.min() * _MAX_BLUR > best.rounding)
+    gains_nothing = slope @ newton < _SLACK * best.rounding
+    is_level = is_better & (is_still | (gains_nothing & (length > _LONG_STEP)))
+    ending = jnp.where(is_maximum, Ending.maximum, jnp.where(is_level, Ending.level, Ending.none))
+    point = jnp.where(is_maximum, trial, point)
+    return Search(point, best, trial, radius, jnp.abs(step).max(), length, ending)
+
+
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """A small symmetric matrix's eigenvalues, in no order, and its eigenvectors as columns.
+
+    By cyclic Jacobi rotations (Golub and Van Loan 2013, Matrix Computations, section 8.5), since a
+    program that calls LAPACK cannot be cached.
+    """
+
+    def rotate(state: tuple[Array, Array], plane: Array) -> Any:
+        matrix, axes = state
+        (a, b), (_, d) = plane @ matrix @ plane.T
+        gap = (d - a) / 2
+        tangent = jnp.where(b == 0, 0.0, b / (gap + jnp.copysign(jnp.hypot(gap, b), gap)))
+        turn = jnp.array([[1, tangent], [-tangent, 1]]) * lax.rsqrt(1 + tangent**2)
+        rotation = identity - plane.T @ plane + plane.T @ turn @ plane
+        return (rotation.T @ matrix @ rotation, axes @ rotation), None
+
+    identity = np.eye(len(matrix))
+    pairs = np.transpose(np.triu_indices(len(matrix), 1))
+    planes = identity[np.tile(pairs, (_SWEEPS if len(pairs) > 1 else 1, 1))]
+    (matrix, axes), _ = lax.scan(rotate, (matrix, jnp.asarray(identity)), jnp.asarray(planes))
+    return matrix.diagonal(), axes
