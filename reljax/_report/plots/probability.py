@@ -135,11 +135,12 @@ def _scale_ages(axes: Axes, low: float, high: float) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(5))
     elif high < 300 * low:
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.xaxis.set_major_formatter(FuncFormatter(_age))
+    longest = 1e6 if high < 1e5 * low else 1e4  # Many decades leave no room for long labels.
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda age, _: _age(age, longest)))
     axes.xaxis.set_minor_formatter(NullFormatter())
 
 
-def _age(age: float, _: int | None) -> str:
-    if 1e-3 <= age < 1e6:
+def _age(age: float, longest: float) -> str:
+    if 1e-3 <= age < longest:
         return f"{age:,.10g}"
     return np.format_float_scientific(age, 9, trim="-", exp_digits=1).replace("+", "")
