@@ -116,9 +116,13 @@ def advance(search: Search, new: Quadratic) -> Search:
     step = jnp.clip(newton, -radius, radius)
     trial, length = point + axes @ step, jnp.abs(newton).max()
 
-    is_still = (length < _TINY_STEP) | (jnp.maximum(length, search.newton_length) < _SHORT_STEP)
-    is_maximum = is_better & is_still & (curvature.min() * _MAX_BLUR > best.rounding)
     gains_nothing = slope @ newton < _SLACK * best.rounding
+    is_short = (length < _TINY_STEP) | (jnp.maximum(length, search.newton_length) < _SHORT_STEP)
+    is_still = is_short & gains_nothing
+    # Across a very narrow ridge the point's own rounding leaves a slope, which feigns a curvature.
+    from_point = jnp.sqrt(np.finfo(float).eps * jnp.abs(curvature).max() * best.rounding)
+    is_curved = curvature.min() * _MAX_BLUR > jnp.maximum(best.rounding, from_point)
+    is_maximum = is_better & is_still & is_curved
     is_level = is_better & (is_still | (gains_nothing & (length > _LONG_STEP)))
     ending = jnp.where(is_maximum, Ending.maximum, jnp.where(is_level, Ending.level, Ending.none))
     point = jnp.where(is_maximum, trial, point)

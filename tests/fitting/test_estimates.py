@@ -260,6 +260,20 @@ def test_an_own_law_needs_no_starting_values(interval):
     pd.testing.assert_frame_equal(found, right, rtol=1e-7, atol=0)
 
 
+def test_an_own_law_that_shrinks_onto_one_age_has_no_fit():
+    @law(parameters=[Parameter("shape", range="(0, inf)"), Parameter("scale", range="(0, inf)")])
+    def own(time, *, shape, scale):
+        return -((time / scale) ** shape)
+
+    # Only the share failed by the last age counts, so the likelihood has a level, curved ridge.
+    cases = enumerate(np.mgrid[101:108, 1:11].reshape(2, -1).T)
+    frame = pd.concat(
+        records((108e6, 0, 0, NAN, 30), (108e6, 1, 104e6 * (a > 104), a * 1e6, n)).assign(g=k)
+        for k, (a, n) in cases
+    )
+    assert set(reljax.fit(frame, by="g", law=own).status) == {"invalid"}
+
+
 def test_an_own_law_with_three_parameters_and_a_share():
     @law(
         parameters=[
