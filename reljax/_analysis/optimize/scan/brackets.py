@@ -24,7 +24,7 @@ from reljax._analysis.optimize.merit import (
     worse,
 )
 from reljax._analysis.optimize.scan.compiling import once
-from reljax._numerics.special.real import log
+from reljax._numerics.special.real import log, polynomial
 
 # Widths, in the coordinate, at which a bracket has closed on a smooth minimum and on a kink.
 _SMOOTH_WIDTH, _KINK_WIDTH = 1e-9, 1e-11
@@ -35,6 +35,8 @@ _STATIONARY = 1e-4
 _COARSE, _FINE, _FINEST = 1 / 3, 1 / 16, 1 / 1000
 # The share of the change across a bracket that its two derivatives may leave unexplained.
 _ALLOWED_MISFIT = 0.1
+# Within this range, three terms of the series of atanh have under this relative error.
+_SERIES_RANGE, _SERIES_ERROR = 0.6, 0.009
 # The merit is taken to fall below the ends by at most this many times a misfit in logarithms,
 _MISFIT_SAFETY = 4
 # and below one end by at most this many times what its tangent says.
@@ -195,8 +197,19 @@ class Bracket(NamedTuple):
         """Whether it would be split if it fitted no parabola."""
         return self.width > _FINE * resolution.step
 
-    def fits_parabola(self, resolution: Resolution) -> Array:
-        return self._misfit(resolution.noise)[0] <= 0
+    @property
+    def plainly_fits(self) -> Array:
+        """A cheap test that implies a negative `_misfit`, for feasible ends of one sign.
+
+        log(b / a) = 2 atanh(s) with s = (b - a) / (b + a), of which three terms of the series serve.
+        """
+        left, right = self.left.probe.merit, self.right.probe.merit
+        s = (right - left) / (right + left)
+        by_left, by_right = self.left.derivative / left, self.right.derivative / right
+        half = self.width / 2
+        error = s * polynomial([2 / 5, 2 / 3, 2], s * s) - (by_left + by_right) * half
+        allowed = (_ALLOWED_MISFIT - _SERIES_ERROR) * (jnp.abs(by_left) + jnp.abs(by_right)) * half
+        return (jnp.abs(s) < _SERIES_RANGE) & (jnp.abs(error) <= allowed)
 
     def _misfit(self, noise: float) -> tuple[Array, Array]:
         """How far the ends are from a parabola, and how far below them that may put the merit.

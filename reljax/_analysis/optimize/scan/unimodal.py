@@ -200,7 +200,7 @@ def _in_lockstep(
         crossed = Bracket(as_end(last), as_end(new))
         bend = (new.derivative - last.derivative) * crossed.width
         gentle = falls | ~fell | (bend < _GENTLE_BEND * jnp.abs(jnp.minimum(new.merit, last.merit)))
-        smooth = in_order & gentle & crossed.fits_parabola(resolution)
+        smooth = in_order & gentle & crossed.plainly_fits
         going = state.going & (probed.probe.tier == FEASIBLE) & ~probed.flat
         going &= ~_is_in_tail(whole, u)
         going &= jnp.where(u <= whole.start, falls, smooth)
@@ -309,7 +309,7 @@ def _close(
     irregular |= worse(new.probe, choose(falls, left, right).probe, resolution.noise)
     irregular |= _is_rough(behind, curvature, whole, resolution)
     if from_lockstep:
-        irregular |= behind.is_wide(resolution) & ~behind.fits_parabola(resolution)
+        irregular |= behind.is_wide(resolution) & ~behind.plainly_fits
 
     bracket = Bracket(choose(active & falls, new, left), choose(active & ~falls, new, right))
     inside, steps = bracket.next_split(state.bracket, new, state.steps)
