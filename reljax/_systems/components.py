@@ -5,17 +5,16 @@ from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from reljax._base.cost import Cost
 from reljax._base.expressions import parse
 from reljax._base.status import inaccurate
 from reljax._core.declaration import Accompanied, Condition, Parameter
-from reljax._core.row import Flags, Values
+from reljax._core.row import Values
 from reljax._numerics.piecewise import Clock
 from reljax._systems import processes
 from reljax._systems.processes import Process, State, is_one, is_zero, partial_clock, tie_broken
-from reljax._systems.system import Component, Row
+from reljax._systems.system import Component, Prepared, Row
 from reljax.laws.costs import cost_at_times
 from reljax.laws.distribution import BEYOND_RANGE
 from reljax.laws.slots import Causes, LifetimeSlot
@@ -123,7 +122,7 @@ class Nonrepairable(Kind):
     def law(self, values: Values) -> Any:
         return LIFETIME.bind(self.causes, {k.name: self.get(values, k.name) for k in self.keys})
 
-    def prepare(self, values: Values, wanted: frozenset[str]) -> tuple[dict[str, Array], Flags]:
+    def prepare(self, values: Values, wanted: frozenset[str]) -> Prepared:
         law = self.law(values)
         flags = {BEYOND_RANGE: law.rounding_error() > self.accuracy}
         if "interval_failure_frequency" in wanted:

@@ -16,9 +16,7 @@ from reljax._core.declaration import Condition, Draw, Preset, Variant
 from reljax._core.row import Flags, Values
 from reljax._systems.components import copies, prefixed
 from reljax._systems.processes import Constant, Process, State
-from reljax._systems.system import Component, Row
-
-Prepared = tuple[dict[str, Array], Flags]
+from reljax._systems.system import Component, Prepared, Row
 
 # From so many components of one model, compiling it for each takes longer than mapping it.
 _MIN_MAPPED = 6

@@ -17,6 +17,8 @@ from reljax._numerics.piecewise import Clock
 from reljax._systems.processes import Process
 from reljax._systems.structure import Formula, logic_of
 
+Prepared = tuple[dict[str, Array], Flags]
+
 
 @dataclass
 class Row:
@@ -70,7 +72,7 @@ class Component:
     smoothness: str = "analytic"
     """Between its clocks' ticks: "analytic", "kinked" or "discontinuous"."""
 
-    def prepare(self, values: Values, wanted: frozenset[str]) -> tuple[dict[str, Array], Flags]:
+    def prepare(self, values: Values, wanted: frozenset[str]) -> Prepared:
         """Once for each row: further values for `processes`, and what is wrong with the row."""
         return {}, {}
 
