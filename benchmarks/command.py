@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -82,6 +83,16 @@ def measure_command(name, folder, rows):
     return side
 
 
+def disk_seconds(folder, size):
+    """The time to write and sync this many bytes."""
+    block, start = os.urandom(2**22), time.perf_counter()
+    with (folder / "bytes").open("wb") as file:
+        for _ in range(size // len(block)):
+            file.write(block)
+        os.fsync(file.fileno())
+    return time.perf_counter() - start
+
+
 def whole_command():
     with scratch() as folder:
         ours = measure_command("reljax run", folder, ROWS)
@@ -89,8 +100,14 @@ def whole_command():
         script = ["-m", "benchmarks.numpy_inspection", out, ROWS // ROWS_A_PERIOD]
         peer = measure_process("NumPy and pandas", ROWS, script, out)
         work = "whole command, 5e7 rows with 5 gradients"
-        note = "start-up included; only reljax waits for each part to reach the disk"
-        comparison = Comparison(work, ours, peer, 5, note, rounds=3)
+        comparison = Comparison(work, ours, peer, 5, rounds=3)
+        size = sum(part.stat().st_size for part in (folder / "ours").iterdir())
+        comparison.note = (
+            f"start-up included; the slowest of our runs has a ratio of "
+            f"{ROWS / peer.rate / max(ours.seconds):.2g}. Only reljax waits for each part to reach "
+            f"the disk, which alone takes {disk_seconds(folder, size):.1f} s of its "
+            f"{ROWS / ours.rate:.1f} s for these {size / 1e9:.1f} GB"
+        )
         theirs = pq.read_table(out / "part-000000.parquet")
         found = pq.read_table(folder / "ours" / "part-000000.parquet")[: len(theirs)]
         for name in (*RANGES, "unavailability"):
