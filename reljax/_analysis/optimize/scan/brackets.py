@@ -201,7 +201,7 @@ class Bracket(NamedTuple):
     def plainly_fits(self) -> Array:
         """A cheap test that implies a negative `_misfit`, for feasible ends of one sign.
 
-        log(b / a) = 2 atanh(s) with s = (b - a) / (b + a), of which three terms of the series serve.
+        It takes three terms of log(b / a) = 2 atanh(s), where s = (b - a) / (b + a).
         """
         left, right = self.left.probe.merit, self.right.probe.merit
         s = (right - left) / (right + left)
