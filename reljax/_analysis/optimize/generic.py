@@ -4,6 +4,7 @@ The kind of a range is what decides the code of its search: the signs of its bou
 ends near 1, and for whole numbers whether all are tried.
 """
 
+import sys
 from dataclasses import replace
 
 from reljax._analysis.optimize.problem import Problem, Variable
@@ -40,9 +41,14 @@ def _each(ranges: int) -> int:
 def _typical(variable: Variable) -> Variable:
     low, high = variable.low, variable.high
     if not isinstance(low, Expression):
-        low = -_TYPICAL_SPAN if low < 0 else _TYPICAL_LOW if low > 0 else 0.0
+        low = _by_sign(low, -_TYPICAL_SPAN, _TYPICAL_LOW)
     if not isinstance(high, Expression):
-        high = (
-            1.0 if ends_near_one(high) else _TYPICAL_SPAN if high > 0 else -1.0 if high < 0 else 0.0
-        )
+        high = 1.0 if ends_near_one(high) else _by_sign(high, -1.0, _TYPICAL_SPAN)
     return replace(variable, low=low, high=high)
+
+
+def _by_sign(bound: float, if_negative: float, if_positive: float) -> float:
+    """A kernel takes a subnormal number for 0, so such a bound is of that kind."""
+    if abs(bound) < sys.float_info.min:
+        return 0.0
+    return if_negative if bound < 0 else if_positive

@@ -53,10 +53,12 @@ class Scale(NamedTuple):
         return scale._replace(start=first, end=last)
 
     def coordinate(self, x: Array) -> Array:
-        return self._by_kind(
-            lambda: log(x),
-            lambda: jnp.sign(x) * log((jnp.abs(x) + self.dx_du(x)) / self.linear_width),
-        )
+        def hyperbolic() -> Array:
+            # Divided before they are added, since twice a bound may overflow.
+            width = self.linear_width
+            return jnp.sign(x) * log(jnp.abs(x) / width + self.dx_du(x) / width)
+
+        return self._by_kind(lambda: log(x), hyperbolic)
 
     def value(self, u: Array) -> Array:
         """The inverse of `coordinate`, with each end exactly on its bound."""

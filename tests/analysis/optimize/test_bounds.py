@@ -123,3 +123,14 @@ def test_a_study_takes_bounds_from_a_column_and_an_axis():
 def test_a_bound_that_cannot_work_is_refused(study, message):
     with pytest.raises(StudyError, match=message):
         reljax.run(study)
+
+
+@pytest.mark.parametrize(("low", "high"), [(1e-310, 1e3), (0.0, 1.7e308)])
+def test_a_bound_at_either_end_of_the_floats_hides_no_optimum(low, high):
+    found = solve(
+        lambda x, a: {"y": 1 + (jnp.arcsinh(x) - jnp.arcsinh(a)) ** 2},
+        problem([Variable("x", low, high)]),
+        {"a": [0.5, 5, 500]},
+    )
+    assert found["status"] == ["ok"] * 3
+    assert_allclose(found["x"], [0.5, 5, 500], rtol=1e-8)
