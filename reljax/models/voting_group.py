@@ -111,6 +111,12 @@ def group_chain(channels: int, required: int) -> Chain:
     )
 
 
+def _quickly(*arguments: Any) -> Outcome:
+    # XLA's GPU compiler takes many minutes over the reduced chain's unrolled arithmetic.
+    method = with_instantaneous_transitions if FOR_GPU.value else quick_repairs.measure
+    return method(*arguments)
+
+
 @lru_cache
 def _build(channels: int, required: int) -> Variant:
     if required > channels:
@@ -122,12 +128,7 @@ def _build(channels: int, required: int) -> Variant:
         found, flags = method(chain, REPAIR_TIMES, values, asked)
         return Outcome({name: found[IN_THE_CHAIN[name]] for name in wanted}, flags)
 
-    def quickly(*arguments: Any) -> Outcome:
-        # XLA's GPU compiler takes many minutes over the reduced chain's unrolled arithmetic.
-        method = with_instantaneous_transitions if FOR_GPU.value else quick_repairs.measure
-        return method(*arguments)
-
-    fast = partial(evaluate, quickly) if channels <= _MAX_UNROLLED else None
+    fast = partial(evaluate, _quickly) if channels <= _MAX_UNROLLED else None
     return Variant(
         PARAMETERS,
         OUTPUTS,

@@ -15,7 +15,7 @@ import pytest
 import reljax
 from reljax._engine.execution.compiled import program_of
 from reljax._engine.execution.row_functions import traced_function
-from reljax._engine.planning.nodes import Evaluate
+from reljax._engine.planning.nodes import Evaluate, WithFallback
 from reljax._engine.planning.physical import lower
 from reljax._engine.xla import devices
 from reljax._engine.xla.devices import Shape
@@ -63,6 +63,7 @@ def test_the_kernel_exports_for_cuda_with_gradients_and_the_optimiser(model):
     study["optimize"] = {"minimize": "loss", "over": {name: {"from": values[0], "to": values[-1]}}}
     study["sensitivity"]["of"].append(name)
     node = lower(resolve(study)).root
+    node = node.full if isinstance(node, WithFallback) else node
     program = program_of(node, Shape(256, 256), for_gpu=True)
     kernel = jax.jit(program.over_chunk(traced_function(node)))
     exported = jax.export.export(kernel, platforms=["cuda"])(*program.argument_shapes())
