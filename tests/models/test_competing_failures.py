@@ -3,12 +3,13 @@ from itertools import combinations_with_replacement
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special, stats
+from scipy import special
 
 from reljax._base.status import Status
 from reljax.models import competing_failures
 from tests.support import law_oracles as oracles
 from tests.support.law_oracles import prefixed
+from tests.support.likelihoods import FROZEN
 from tests.support.rows import ROWS, differentiate, evaluate, log_slope
 
 pytestmark = pytest.mark.slow
@@ -73,15 +74,6 @@ def log_prob_of_ending_first(loser, winner):
     return special.logsumexp(terms[np.isfinite(terms)]) + np.log(step)
 
 
-IN_SCIPY = {
-    "exponential": lambda rate: stats.expon(scale=1 / rate),
-    "weibull": lambda shape, scale: stats.weibull_min(shape, scale=scale),
-    "lognormal": lambda median, sigma: stats.lognorm(sigma, scale=median),
-    "gamma": lambda shape, scale: stats.gamma(shape, scale=scale),
-    "truncated_normal": lambda mean, sd: stats.truncnorm(-mean / sd, np.inf, mean, sd),
-}
-
-
 @pytest.mark.parametrize(
     ("winner", "loser"),
     [
@@ -103,7 +95,7 @@ def test_a_tiny_probability_has_its_elasticities(winner, loser):
 
     def log_chance(values):
         first, second = (
-            IN_SCIPY[options[slot]](*(values[f"{slot}_{name}"] for name in law))
+            FROZEN[options[slot]](*(values[f"{slot}_{name}"] for name in law))
             for slot, law in zip(options, laws, strict=True)
         )
         return log_prob_of_ending_first(second, first)
