@@ -16,6 +16,7 @@ from reljax._base.cost import Cost
 from reljax._base.status import inaccurate
 from reljax._core.row import Outcome, RowFunction, Values
 from reljax._core.saturation import MIN_ACCURATE, THROUGH_INFINITY, saturates
+from reljax._numerics.derivatives import along_each_axis
 
 NO_DERIVATIVE = inaccurate("a derivative is not a number")
 OVERFLOW = inaccurate("a derivative is infinite, or too large for float64")
@@ -146,16 +147,13 @@ def differentiate(
 
     # A computed parameter is no input: what is perturbed is an offset to it.
     point = [inputs.get(name, jnp.zeros(())) for name in request.to]
-    directions = list(jnp.eye(len(point)))
 
     def all_at_once() -> tuple[Outcome, dict[str, Gradient]]:
-        def along(direction: list[Array]) -> tuple[Any, Outcome]:
-            return jax.jvp(of_perturbed, [point], [direction], has_aux=True)[1:]
+        def along(direction: list[Array]) -> tuple[Outcome, Any]:
+            _, changes, outcome = jax.jvp(of_perturbed, [point], [direction], has_aux=True)
+            return outcome, changes
 
-        jacobian, outcome = jax.vmap(with_structural_zeros(along, len(point)), out_axes=(0, None))(
-            directions
-        )
-        return outcome, jacobian
+        return along_each_axis(with_structural_zeros(along, len(point)), len(point))
 
     if not request.reverse_mode and cost.tile < _VECTOR_ROWS:
         return all_at_once()  # a heavy model then stores no intermediate values
@@ -164,7 +162,7 @@ def differentiate(
         forward = with_structural_zeros(linear, len(point))
         if cost.tile < Cost().tile:
             # A light model takes the directions in turn, so that its vectors run along the rows.
-            return outcome, lax.map(forward, directions)
+            return outcome, lax.map(forward, list(jnp.eye(len(point))))
         # Written out, a closed form's directions share the one loop of its values.
         changes = [forward(list(direction)) for direction in np.eye(len(point))]
         return outcome, {output: [change[output] for change in changes] for output in request.of}

@@ -22,7 +22,7 @@ _MAX_REVERSE_PASSES = 8
 @custom_vmap
 def anywhere(condition: Array) -> Array:
     """Whether the condition holds for any of the rows that are mapped together."""
-    return jnp.any(condition)
+    return jnp.any(condition) if jnp.ndim(condition) else condition
 
 
 @anywhere.def_vmap

@@ -56,6 +56,15 @@ def not_differentiated(function: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
+def along_each_axis(along: Callable[[list[Array]], tuple[T, Any]], size: int) -> tuple[T, Any]:
+    """The value, and the stacked derivatives that `along` gives for all unit vectors at once."""
+    if size > 1:
+        return jax.vmap(along, out_axes=(None, 0))(list(jnp.eye(size)))
+    # vmap would trace every loop again, several times over.
+    value, derivatives = along([jnp.ones(())])
+    return value, jax.tree.map(lambda derivative: derivative[None], derivatives)
+
+
 def via_forward_mode(function: Callable[..., T]) -> Callable[..., T]:
     """Give a reverse-mode derivative to a function of a few scalars that has only a forward one.
 
@@ -70,10 +79,10 @@ def via_forward_mode(function: Callable[..., T]) -> Callable[..., T]:
         perturbed = perturbed_positions(tangents)
         variables = [primals[i] for i in perturbed]
 
-        def along(direction: Array) -> tuple[T, T]:
-            return jax.jvp(of_perturbed(perturbed, function, primals), variables, list(direction))
+        def along(direction: list[Array]) -> tuple[T, T]:
+            return jax.jvp(of_perturbed(perturbed, function, primals), variables, direction)
 
-        value, derivatives = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(perturbed)))
+        value, derivatives = along_each_axis(along, len(perturbed))
         change = jax.tree.map(
             lambda derivative: sum(derivative[k] * tangents[i] for k, i in enumerate(perturbed)),
             derivatives,
