@@ -15,6 +15,8 @@ import typer
 from reljax._base.errors import StudyError, StudyWarning, printable
 from reljax._version import __version__
 
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -251,12 +253,16 @@ def main() -> None:
 
 @contextmanager
 def _without_collecting() -> Iterator[None]:
-    """Imports make no garbage, and searching them for it, now and at exit, takes half a second."""
+    """Imports make no garbage, and searching them for it, now and at exit, takes half a second.
+
+    Tracing makes little, so afterwards it is searched for less often.
+    """
     gc.disable()
     try:
         yield
     finally:
         gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         gc.enable()
 
 
