@@ -146,7 +146,8 @@ def program_of(node: KernelNode, shape: Shape, for_gpu: bool) -> Program:
     draws = _draws(node)
     vectors = tuple((name, draws.length) for name in draws.names) if draws else ()
     constants = tuple(sorted(plan.constants))
-    return Program(shape, constants, vectors, tuple(names), tuple(expanded), for_gpu)
+    baseline = node.baseline and not for_gpu
+    return Program(shape, constants, vectors, tuple(names), tuple(expanded), for_gpu, baseline)
 
 
 def _draws(node: KernelNode) -> Factor | None:

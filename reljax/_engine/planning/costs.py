@@ -74,7 +74,7 @@ def kernel_shape(node: KernelNode, device: Device | None) -> Shape:
     with FOR_GPU(is_gpu(device)):
         cost, written = kernel_cost(node), not node.plan.selection
     if not is_gpu(device):
-        return cpu_shape(cost, numbers, written)
+        return cpu_shape(cost._replace(tile=1) if node.baseline else cost, numbers, written)
     return gpu_shape(cost, numbers, written, node.batch or node.rows, gpu_kernel_bytes(device))
 
 
@@ -87,13 +87,13 @@ def seconds_a_row(node: Node | Scan) -> float:
     if isinstance(node, ByBranch):
         return sum(seconds_a_row(branch) * branch.rows for branch in node.branches) / node.rows
     if isinstance(node, Reduce):
-        return _kernel_seconds(node.source) * node.source_rows / node.result_rows
+        return kernel_seconds(node.source) * node.source_rows / node.result_rows
     if isinstance(node, Unnest):
         return seconds_a_row(node.source) / node.length
-    return _kernel_seconds(_main_kernel(node))
+    return kernel_seconds(_main_kernel(node))
 
 
-def _kernel_seconds(node: KernelNode) -> float:
+def kernel_seconds(node: KernelNode) -> float:
     """With the search's own bounds, in place of the typical ones that the kernel is sized for."""
     seconds, problem = kernel_cost(node).seconds, node.plan.problem
     if not problem:

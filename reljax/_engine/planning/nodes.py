@@ -26,6 +26,8 @@ class Evaluate:
     """What it computes: the result's columns that are no inputs, or in a scan the scores."""
     fast: bool = False
     """Whether it runs the model's or the search's fast path, which flags the rows it cannot do."""
+    baseline: bool = False
+    """Whether a CPU's kernel is compiled quickly, to slower code that takes one row at a time."""
     gathered: bool = False
     """Whether it is given single rows from anywhere, and not a range of them."""
     hoisted: "Evaluate | WithFallback | None" = None
@@ -96,6 +98,7 @@ class Trials:
     rows: int
     outputs: tuple[str, ...]
     batch: int | None = None
+    baseline: bool = False
 
     @classmethod
     def of(cls, plan: Plan, outputs: tuple[str, ...]) -> "Trials":

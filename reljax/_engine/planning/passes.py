@@ -1,22 +1,23 @@
 """The planner's choices, made as in a query planner.
 
-`direct` gives the unoptimised node for a plan. The passes `hoist` and `use_fast_path` each map a
-node to a quicker one that gives the same rows, and `quickest` applies both. `batched` sizes a GPU's
-kernels to the parts.
+`direct` gives the unoptimised node for a plan. The passes `hoist`, `choose_tier` and
+`use_fast_path` each map a node to a quicker one that gives the same rows, and `quickest` applies
+them all. `batched` sizes a GPU's kernels to the parts.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from reljax._analysis.optimize.cost import suits_fast_path
 from reljax._analysis.reductions.selection import SelectionReducer
 from reljax._analysis.reductions.sobol.reducer import SobolReducer
 from reljax._analysis.sensitivity import Sensitivities
+from reljax._base.cost import Cost
 from reljax._base.dependencies import dependencies
 from reljax._core.declaration import Output
-from reljax._engine.planning.costs import branched_rows, model_cost
+from reljax._engine.planning.costs import branched_rows, kernel_seconds, model_cost
 from reljax._engine.planning.nodes import (
     Allocate,
     ByBranch,
@@ -33,6 +34,8 @@ from reljax._engine.xla.devices import GPU_SPEEDUP
 from reljax._results.manifest import Column
 from reljax._study.logical import Plan
 
+K = TypeVar("K", Evaluate, Trials)
+
 # Hoisting pays for its second kernel only above all of these: the time of the hoisted outputs for
 # one row, their share of the model's time, and the number of rows that share each result.
 _MIN_HOISTED_SECONDS = 5e-7
@@ -42,6 +45,8 @@ _MIN_REPEATS = 4
 # kernel's, so it needs many rows. A cheaper one compiles sooner, and a dearer one saves memory.
 _SLOW_TO_COMPILE = 5e-7, 1e-3
 _MIN_DIFFERENTIATED_ROWS = 2048
+# By the estimate for optimised code. Baseline code takes up to about four times that estimate.
+_MAX_BASELINE_SECONDS = 0.75
 # Few rows fall back, so their kernel takes this share of the fast one's rows at once.
 _FALLBACK_SHARE = 1 / 16
 
@@ -52,7 +57,9 @@ def quickest(plan: Plan, gathered: bool = False) -> Node:
         branches = tuple(quickest(branch, gathered) for branch in plan.branches.plans)
         return ByBranch(plan, branches, gathered)
     node = direct(plan, gathered)
-    return Invalid(plan, node.rows, plan.fault) if plan.fault else use_fast_path(hoist(node))
+    if plan.fault:
+        return Invalid(plan, node.rows, plan.fault)
+    return use_fast_path(choose_tier(hoist(node)))
 
 
 def direct(plan: Plan, gathered: bool = False) -> Node:
@@ -107,6 +114,22 @@ def hoist(node: Node) -> Node:
         if repeats >= _MIN_REPEATS and _seconds(plan, shared) >= worthwhile:
             return replace(node, hoisted=Evaluate.of(inner))
     return node
+
+
+def choose_tier(node: Node) -> Node:
+    """Tiered compilation: a search that is soon over gets baseline code, which compiles sooner."""
+    if isinstance(node, Reduce):
+        return replace(node, source=_in_its_tier(node.source))
+    return _in_its_tier(node) if isinstance(node, Evaluate) else node
+
+
+def _in_its_tier(kernel: K) -> K:
+    problem = kernel.plan.problem
+    if not problem or kernel.rows * kernel_seconds(kernel) > _MAX_BASELINE_SECONDS:
+        return kernel
+    # Trying whole numbers in a closed form is one short loop, which is soon compiled anyway.
+    is_simple = not problem.continuous and model_cost(kernel.plan, ()).seconds <= Cost().seconds
+    return replace(kernel, baseline=not is_simple)
 
 
 def use_fast_path(node: Node) -> Node:

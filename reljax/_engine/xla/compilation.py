@@ -44,12 +44,17 @@ def announcing(notice: Notice) -> Iterator[None]:
 
 
 def compile_for(
-    device: Device, program: Callable[..., Any], shapes: Any, identity: str | None
+    device: Device,
+    program: Callable[..., Any],
+    shapes: Any,
+    identity: str | None,
+    baseline: bool = False,
 ) -> Callable[..., Any]:
     """Compile `program` for arguments of these shapes, or load it from the cache.
 
     `identity` is the program's part of the cache key, so it must differ between any two programs
-    that differ. With None the program is traced, and its digest takes that place.
+    that differ. With None the program is traced, and its digest takes that place. A `baseline`
+    program is compiled in a fraction of the time, and runs several times as long.
     """
     placed = jax.sharding.make_single_device_sharding(device)
     arguments = jax.tree.map(lambda s: s.update(sharding=placed), shapes)
@@ -58,7 +63,8 @@ def compile_for(
         program = jax.jit(program, inline=True)
         identity = _digest(lowered_whole(program, *arguments))
     settings = sorted((key, str(value)) for key, value in _settings().items())
-    entry = cache.entry([identity, shapes, device, device.device_kind, settings, _environment()])
+    key = [identity, shapes, baseline, device, device.device_kind, settings, _environment()]
+    entry = cache.entry(key)
     if entry:
         # Whatever is wrong with an entry, compiling again replaces it.
         with contextlib.suppress(Exception):
@@ -66,19 +72,20 @@ def compile_for(
     with contextlib.ExitStack() as notices:
         for notice in _notices:
             notices.enter_context(notice())
-        compiled = _compile(device, program, arguments)
+        compiled = _compile(device, program, arguments, baseline)
     if entry and _is_cacheable(compiled):
         with contextlib.suppress(OSError):
             cache.store(entry, pickle.dumps(serialize_executable.serialize(compiled)))
     return compiled
 
 
-def _compile(device: Device, program: Callable[..., Any], arguments: Any) -> Any:
+def _compile(device: Device, program: Callable[..., Any], arguments: Any, baseline: bool) -> Any:
     if device.platform == "cpu" and IS_TESTED_JAX:
         # Imported here, since the passes depend on modules that a later JAX may not have.
-        from reljax._engine.xla.passes.pipeline import compile_with_passes
+        from reljax._engine.xla.passes.pipeline import BASELINE_OPTIONS, compile_with_passes
 
-        return compile_with_passes(program, arguments, compiler_options(device))
+        options = compiler_options(device) | (BASELINE_OPTIONS if baseline else {})
+        return compile_with_passes(program, arguments, options)
     return lowered_whole(program, *arguments).compile(compiler_options(device))
 
 

@@ -51,6 +51,8 @@ class Program:
     expanded: tuple[bool, ...]
     """For each factor, whether its window holds an entry for each row, and so needs no lookup."""
     for_gpu: bool
+    baseline: bool = False
+    """Whether it is compiled quickly, to slower code."""
 
     def padded(self, column: np.ndarray) -> np.ndarray:
         missing = self.shape.chunk - len(column)
@@ -176,7 +178,8 @@ class Kernel:
     ) -> None:
         def compile_one(program: Program) -> Any:
             key = identity and f"{identity} {program}"
-            return compile_for(device, program.over_chunk(function), program.argument_shapes(), key)
+            whole, shapes = program.over_chunk(function), program.argument_shapes()
+            return compile_for(device, whole, shapes, key, program.baseline)
 
         if program.for_gpu:
             self.program, self.compiled = compile_to_fit(

@@ -14,9 +14,8 @@ from jax.extend.mlir.dialects import stablehlo
 
 from reljax._engine.xla.passes.module import ARITHMETIC, FREE, bodies, kind, remove_barriers, within
 
-# The first would drop the barriers before the fusion that they are to guide. The second would
-# share a loop out among threads, and the engine has one on each core already.
-OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner"}
+CONFLICTING_PASS = "cse_barrier_expander"
+"""It would drop the barriers before the fusion that they are to guide."""
 
 # Storing a term and loading it again costs about as much as this many operations.
 _WORTH_STORING = 24

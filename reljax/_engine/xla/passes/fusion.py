@@ -22,8 +22,7 @@ from jax.extend.mlir.dialects import stablehlo
 from reljax._engine.xla.passes.functions import write_out_functions
 from reljax._engine.xla.passes.module import ARITHMETIC, FREE, bodies, kind, remove_barriers, within
 
-# The engine has a thread on each core already, so XLA is not to share a loop out.
-OPTIONS = {"xla_disable_hlo_passes": "layout-assignment,cpu-parallel-task-assigner"}
+CONFLICTING_PASS = "layout-assignment"
 
 # XLA's code generator recurses along a loop's operations, and its time grows faster than they do.
 _MAX_OPERATIONS = 2000
@@ -60,25 +59,6 @@ def fuse(main: Any) -> None:
     _fuse_within(main)
     for transposition in [op for op in within(main) if kind(op) == "transpose"]:
         _carry_out(transposition)
-
-
-def every_loop_computes(lowered: Any) -> bool:
-    """Whether no loop only hands back its inputs, on which XLA's own fusion would abort.
-
-    The conversion to HLO drops whatever changes nothing, such as `n * 1` for integers, so this
-    reads the converted program.
-    """
-    text = lowered.as_text("hlo")
-    loops = set(re.findall(r"calls=([\w.-]+)", text))
-    for name, body in re.findall(r"^([\w.-]+) \{$(.*?)^\}", text, re.MULTILINE | re.DOTALL):
-        if name in loops:
-            inputs = re.findall(r"([\w.-]+) = \S+ parameter\(", body)
-            root, _, definition = body.partition("ROOT ")[2].partition("\n")[0].partition(" = ")
-            operands = definition.partition(" tuple(")[2].partition(")")[0]
-            results = re.findall(r"([\w.-]+)(?:,|$)", operands)
-            if set(results or [root]) <= set(inputs):
-                return False
-    return True
 
 
 def is_row_major(compiled: Any) -> bool:
@@ -214,11 +194,26 @@ def _make_loop(group: list[Any], place: Any) -> None:
             for k, value in enumerate(operation.operands):
                 copy.operands[k] = inside[value]
             inside[operation.result] = copy.result
-        ir.Operation.create("mhlo.return", operands=[inside[value] for value in results])
+        first, *others = (inside[value] for value in results)
+        ir.Operation.create("mhlo.return", operands=[_not_folded(first), *others])
     for value, result in zip(results, loop.results, strict=True):
         value.replace_all_uses_with(result)
     for operation in reversed(group):
         operation.erase()
+
+
+def _not_folded(value: Any) -> Any:
+    """The same value, from a cast that takes no instruction but stays in the program.
+
+    XLA aborts on a loop that only hands back its inputs, as it may once `n - n` is folded.
+    """
+    number = value.type.element_type
+    if isinstance(number, ir.ComplexType):
+        return stablehlo.complex(_not_folded(stablehlo.real(value)), stablehlo.imag(value))
+    if isinstance(number, ir.IntegerType) and number.width == 1:
+        as_bytes = ir.RankedTensorType.get(value.type.shape, ir.IntegerType.get_signless(8))
+        return stablehlo.convert(value.type, _not_folded(stablehlo.convert(as_bytes, value)))
+    return stablehlo.bitcast_convert(value.type, value)
 
 
 def _readings(group: list[Any]) -> tuple[list[Any], list[Any]]:
