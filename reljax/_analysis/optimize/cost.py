@@ -28,9 +28,10 @@ def suits_fast_path(problem: Problem, cost: Cost) -> bool:
 
 def with_fast_path(problem: Problem, cost: Cost) -> Problem:
     """The problem that gives up on rows with several valleys. `cost` is the model's."""
-    # Under a constraint, few rows are feasible from the first point on.
+    # Under a constraint, few rows are feasible from the first point on. And the phase is one
+    # more copy of the model to compile.
     lockstep = not problem.constraints and cost.seconds <= Cost().seconds
-    return replace(problem, unimodal=True, lockstep=lockstep)
+    return replace(problem, fast_path="lockstep" if lockstep else "march")
 
 
 def require_affordable(problem: Problem) -> None:

@@ -80,8 +80,7 @@ def optimum_jacobian(
     They are NaN where the optimum rests on something that has no derivative, such as a jump.
     """
     near = Neighbourhood(function, problem, inputs, optimum, perturbed)
-    count, x = len(problem.continuous), [near.at[v.name] for v in problem.continuous]
-    free = [v.inside(near.at[v.name], inputs) for v in problem.continuous]
+    count, x = len(problem.continuous), near.x
     own_dx_du = [optimum.dx_du[v.name] for v in problem.continuous]
     dx_du = [jnp.maximum(own_dx_du[i], _MIN_DX_DU * jnp.abs(x[i])) for i in range(count)]
 
@@ -90,15 +89,16 @@ def optimum_jacobian(
         return _terms(problem, near.values(moved, point[count:]), optimum.tier)
 
     # No kink is likely to run along a direction whose components are in irrational ratios.
-    aside = [_ASIDE * math.exp(-i / math.pi) * free[i] for i in range(count)]
-    derivatives = _derivatives(terms, aside, [inputs[name] for name in perturbed])
+    aside = [_ASIDE * math.exp(-i / math.pi) * near.free[i] for i in range(count)]
+    derivatives = _derivatives(terms, aside, near.p)
     tiers = [violation(problem, c, {**inputs, **optimum.values}).tier for c in problem.constraints]
 
     def solve() -> list[list[Array]]:
-        sides = _expansion(derivatives, near.free)
+        free = jnp.stack(near.free)
+        sides = _expansion(derivatives, free)
         rounding = jnp.where(jnp.stack([FEASIBLE, *tiers]) == OFF_BY_FACTOR, _ROUNDING, 0.0)
         du_dp, merit_dp = _solve_kkt(sides, rounding, optimum.tier == FEASIBLE, problem.accuracy)
-        resolved = (~near.free | (jnp.stack(own_dx_du) >= _MIN_RESOLVED * jnp.abs(near.x))).all()
+        resolved = (~free | (jnp.stack(own_dx_du) >= _MIN_RESOLVED * jnp.abs(jnp.stack(x)))).all()
         dx_dp = jnp.where(resolved, jnp.stack(dx_du)[:, None] * du_dp, jnp.nan)
         jacobian = near.jacobian(dx_dp, merit_dp)
         return [[jacobian[i, k] for i in range(count)] for k in range(len(perturbed))]
@@ -122,18 +122,9 @@ class Neighbourhood:
     ) -> None:
         self.function, self.problem, self.perturbed = function, problem, list(perturbed)
         self.at = {**inputs, **{v.name: optimum.values[v.name] for v in problem.variables}}
-
-    @property
-    def p(self) -> Array:
-        return jnp.stack([self.at[name] for name in self.perturbed])
-
-    @property
-    def x(self) -> Array:
-        return jnp.stack([self.at[v.name] for v in self.problem.continuous])
-
-    @property
-    def free(self) -> Array:
-        return jnp.stack([v.inside(self.at[v.name], self.at) for v in self.problem.continuous])
+        self.x = [self.at[v.name] for v in problem.continuous]
+        self.p = [self.at[name] for name in perturbed]
+        self.free = [v.inside(self.at[v.name], self.at) for v in problem.continuous]
 
     def values(self, x: Iterable[Array], p: Iterable[Array]) -> Values:
         at = {**self.at, **dict(zip(self.perturbed, p, strict=True))}
@@ -145,7 +136,7 @@ class Neighbourhood:
 
     def jacobian(self, of_free: Array, merit_dp: Array) -> Array:
         """dx/dp, from that of the free variables and the derivative of the optimal merit by p."""
-        jacobian = jnp.where(self.free[:, None], of_free, 0.0)
+        jacobian = jnp.where(jnp.stack(self.free)[:, None], of_free, 0.0)
         rows, columns = np.indices(jacobian.shape)
         for i, variable in enumerate(self.problem.continuous):
             low, high = variable.bounds(self.at)

@@ -7,6 +7,7 @@ takes all the continuous variables at once.
 
 from jax import Array
 
+from reljax._analysis.optimize.gradient.multistart import gradient_search
 from reljax._analysis.optimize.merit import (
     Probe,
     assess,
@@ -36,10 +37,6 @@ def nested_search(
         return assess(function, problem, inputs, outer, dx_du)
     variable, accuracy = remaining[0], problem.accuracy
     if problem.method == "gradient" and not variable.is_discrete:
-        from reljax._analysis.optimize.gradient.multistart import (
-            gradient_search,
-        )  # optax is slow to import
-
         return gradient_search(function, problem, inputs, outer)
     placeholder = placeholder_probe(problem, inputs, {*outer, variable.name})
 
@@ -56,6 +53,6 @@ def nested_search(
         tried = enumeration(problem, variable, inputs)
         return search_discrete(with_discrete, placeholder, variable, scale, tried, accuracy)
     line = with_continuous, placeholder, variable.name, scale, grid(problem, scale), accuracy
-    if problem.unimodal:
-        return search_unimodal(*line, problem.lockstep)
+    if problem.fast_path:
+        return search_unimodal(*line, lockstep=problem.fast_path == "lockstep")
     return search_continuous(*line, incumbent)

@@ -63,10 +63,8 @@ class Problem:
     """The relative error of the model's outputs."""
     method: Literal["scan", "gradient"] = "scan"
     """For the continuous variables."""
-    unimodal: bool = False
-    """Whether to take the scan's fast path, which gives up on a row with more than one valley."""
-    lockstep: bool = False
-    """Whether that path starts with a phase of fewer tests, at one more copy of the model."""
+    fast_path: Literal["march", "lockstep"] | None = None
+    """The first phase of `scan.unimodal`, if that is to take the place of the full scan."""
 
     @property
     def continuous(self) -> tuple[Variable, ...]:

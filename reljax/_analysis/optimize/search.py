@@ -1,6 +1,6 @@
 """Turns the function of a row into the function of that row's optimum."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -10,6 +10,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from reljax._analysis.optimize.bounds import computed_bounds
+from reljax._analysis.optimize.gradient.multistart import gradient_jacobian
 from reljax._analysis.optimize.implicit import optimum_jacobian
 from reljax._analysis.optimize.merit import (
     FEASIBLE,
@@ -50,7 +51,8 @@ def optimized(function: RowFunction, problem: Problem) -> RowFunction:
         return found._replace(converged=converged.astype(float), exhausted=None)
 
     def jacobian(perturbed: list[str], inputs: Values, optimum: Probe) -> Sequence[Any]:
-        return _jacobian_rule(problem)(function, problem, inputs, optimum, perturbed)
+        rule = optimum_jacobian if problem.method == "scan" else gradient_jacobian
+        return rule(function, problem, inputs, optimum, perturbed)
 
     def follow(primals: tuple[Values], tangents: tuple[Any]) -> tuple[Probe, Probe]:
         (inputs,), (changes,) = primals, tangents
@@ -92,7 +94,7 @@ def optimized(function: RowFunction, problem: Problem) -> RowFunction:
         values = _as_judged(problem, {**values, **ends, **point}, optimum)
         nowhere_valid = (optimum.tier == INVALID) & ~raised(flags, Status.invalid)
         own = {**_flags(problem, values, optimum), NO_VALID_POINT: nowhere_valid}
-        if problem.unimodal:
+        if problem.fast_path:
             # No worse flag, of a point that is not the optimum, may keep the row from the fallback.
             gave_up = own.pop(GAVE_UP) & ~senseless
             kept = {flag: applies & ~gave_up for flag, applies in {**flags, **own}.items()}
@@ -100,14 +102,6 @@ def optimized(function: RowFunction, problem: Problem) -> RowFunction:
         return Outcome(values, {**flags, **own})
 
     return at_optimum
-
-
-def _jacobian_rule(problem: Problem) -> Callable[..., Sequence[Any]]:
-    if problem.method == "scan":
-        return optimum_jacobian
-    from reljax._analysis.optimize.gradient.multistart import gradient_jacobian  # as in `nested`
-
-    return gradient_jacobian
 
 
 def _as_judged(problem: Problem, values: Values, optimum: Probe) -> Values:

@@ -14,7 +14,7 @@ GAVE_UP = "inaccurate"
 
 
 def fast(posed):
-    return replace(posed, unimodal=True, lockstep=not posed.constraints)
+    return replace(posed, fast_path="march" if posed.constraints else "lockstep")
 
 
 def shapes(x, case, best, depth, ripples):

@@ -10,10 +10,9 @@ Optimization, chapter 4). Both levels share one loop, in which each turn evaluat
 so that no row waits for another's line search.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from reljax._analysis.optimize.gradient.program import NEGLIGIBLE, Program
@@ -21,7 +20,7 @@ from reljax._analysis.optimize.merit import FEASIBLE, INVALID, OFF_BY_FACTOR, ch
 from reljax._analysis.optimize.scale import Scale
 from reljax._numerics.branching import anywhere
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=8)
+_REMEMBERED_STEPS = 8
 _MAX_EVALUATIONS, _MORE_FOR_EACH_VARIABLE = 400, 5
 # The penalty, relative to the size of the objective's gradient: at first, its growth, and the
 # value at which the constraints are taken to be out of reach.
@@ -113,7 +112,7 @@ def local_minimum(
     scale, count = program.scale, len(start)
     limit = _MAX_EVALUATIONS + _MORE_FOR_EACH_VARIABLE * count
 
-    def advance(loop: tuple[_State, optax.OptState]) -> tuple[_State, optax.OptState]:
+    def advance(loop: tuple[_State, Any]) -> tuple[_State, Any]:
         state, memory = loop
         first = memory.count == 0
         length = jnp.abs(state.direction).max()
@@ -148,7 +147,7 @@ def local_minimum(
     state, _ = lax.while_loop(
         lambda loop: anywhere(~loop[0].done) & (loop[1].count < limit),
         advance,
-        (state, _LBFGS.init(start)),
+        (state, _lbfgs().init(start)),
     )
     return _estimate(state, tolerance)
 
@@ -201,13 +200,13 @@ def _is_free(point: _Point, gradient: Array, scale: Scale) -> Array:
 
 
 def _direction(
-    memory: optax.OptState,
+    memory: Any,
     u: Array,
     gradient: Array,
     other_u: Array,
     other_gradient: Array,
     free: Array,
-) -> tuple[Array, optax.OptState]:
+) -> tuple[Array, Any]:
     """The L-BFGS step in the free variables, after learning from the last two points.
 
     L-BFGS takes differences from the last point that it saw. That is restated here, since the step
@@ -219,7 +218,7 @@ def _direction(
     curvature, length = (s * y).sum(), (s * s).sum()
     least = jnp.maximum(_MIN_CURVATURE * jnp.abs((s * gradient).sum()), jnp.abs(curvature))
     y += s * jnp.where(length > 0, (least - curvature) / length, 0.0)
-    step, memory = _LBFGS.update(gradient, memory._replace(params=u - s, updates=gradient - y), u)
+    step, memory = _lbfgs().update(gradient, memory._replace(params=u - s, updates=gradient - y), u)
     return -jnp.where(free, jnp.where(jnp.isfinite(step).all(), step, gradient), 0.0), memory
 
 
@@ -240,3 +239,9 @@ def _estimate(state: _State, tolerance: Array) -> Estimate:
         * (jnp.abs(merit) + jnp.where(feasible, steepness[0], 0.0)),
         finished=state.done,
     )
+
+
+def _lbfgs() -> Any:
+    import optax  # slow to import, and the scan does without
+
+    return optax.scale_by_lbfgs(memory_size=_REMEMBERED_STEPS)

@@ -105,16 +105,15 @@ def gradient_jacobian(
     assert optimum.multipliers is not None
     assert optimum.units is not None
     near = Neighbourhood(function, problem, inputs, optimum, perturbed)
+    x, p, free = map(jnp.stack, (near.x, near.p, near.free))
     scale, feasible = _scale(problem, inputs), optimum.tier == FEASIBLE
-    program = Program(
-        problem, lambda x, p: Outcome(near.values(x, p)), scale, optimum.units, near.p
-    )
+    program = Program(problem, lambda *at: Outcome(near.values(*at)), scale, optimum.units, p)
     converged, multipliers = optimum.multipliers[0] == 1, optimum.multipliers[1:]
-    expansion = program.second_order(near.x, multipliers, feasible)
+    expansion = program.second_order(x, multipliers, feasible)
     weights = lagrangian_weights(expansion.at.terms, multipliers, feasible)
-    system = System.of(expansion, weights, near.free, multipliers > 0)
+    system = System.of(expansion, weights, free, multipliers > 0)
     b, r = jax.vmap(system.scaled, 1, 1)(expansion.du_dp, expansion.dp[1:])
-    dx_dp = (scale.dx_du(near.x) * system.du_dv)[:, None] * system.active.step(system.hessian, b, r)
+    dx_dp = (scale.dx_du(x) * system.du_dv)[:, None] * system.active.step(system.hessian, b, r)
     return [*near.jacobian(jnp.where(converged, dx_dp, jnp.nan), weights @ expansion.dp).T]
 
 
