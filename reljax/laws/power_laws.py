@@ -5,12 +5,16 @@ and both hazards are their values there times a power of exp(-d). So nothing ove
 node takes four exponentials that need few checks. It has no derivatives.
 """
 
-import math
-
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from reljax._numerics.quadrature import Integral, integrate
+from reljax._numerics.special.range_reduction import (
+    EXPONENT_BIAS,
+    LOG2_E,
+    nearest_whole,
+    whole_power_of_two,
+)
 from reljax._numerics.special.real import polynomial
 from reljax.laws.families import PowerLaw
 
@@ -20,9 +24,6 @@ _POWER_OF_TWO = (
     0.00015403455852453838, 0.0013333558179043112, 0.009618129159402558,
     0.055504108664760424, 0.2402265069581299, 0.6931471805599453,
 )  # fmt: skip
-_BITS = 1 / math.log(2)
-# Added to a whole number, this leaves its biased exponent in the lowest bits.
-_BIAS, _TO_BITS = 1023, 1.5 * 2**52
 
 
 def competing_integrals(
@@ -31,12 +32,12 @@ def competing_integrals(
     """The mean time and the two probabilities. Neither hazard may be over 300 at `high`."""
     end = jnp.exp(high)
     hazards = [law.hazard(end, high)[0] for law in (first, second)]
-    powers = jnp.array([1.0, first.power, second.power]) * _BITS
+    powers = jnp.array([1.0, first.power, second.power]) * LOG2_E
 
     def integrands(log_time: Array) -> list[Array]:
         # (time and the two hazards, node). As one array they make a short loop, which is quicker.
         shares = _power_of_two(powers[:, None] * (log_time - high)[None, :])
-        exponent = shares[1] * (hazards[0] * -_BITS) + shares[2] * (hazards[1] * -_BITS)
+        exponent = shares[1] * (hazards[0] * -LOG2_E) + shares[2] * (hazards[1] * -LOG2_E)
         both_survive = _normal_power_of_two(exponent)
         return [share * both_survive for share in shares]
 
@@ -52,13 +53,10 @@ def competing_integrals(
 
 def _power_of_two(x: Array) -> Array:
     """2^x for any x up to 1023."""
-    return _normal_power_of_two(jnp.where(x < -_BIAS, -_BIAS, x))
+    return _normal_power_of_two(jnp.where(x < -EXPONENT_BIAS, -EXPONENT_BIAS, x))
 
 
 def _normal_power_of_two(x: Array) -> Array:
     """2^x to 4e-14, for x from -1023, where it is 0, up to 1023."""
-    whole = lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
-    bits = lax.bitcast_convert_type(whole + (_TO_BITS + _BIAS), jnp.int64) << 52
-    return polynomial((*_POWER_OF_TWO, 1.0), x - whole) * lax.bitcast_convert_type(
-        bits, jnp.float64
-    )
+    whole = nearest_whole(x)
+    return polynomial((*_POWER_OF_TWO, 1.0), x - whole) * whole_power_of_two(whole)

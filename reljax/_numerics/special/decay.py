@@ -1,6 +1,7 @@
 """exp(-z), 1 - exp(-z) and (1 - exp(-z)) / z, with no cancellation in values or derivatives.
 
-Near z = 0 they come from the Taylor series of the last, Σ (-z)^k / (k + 1)!.
+One polynomial gives all three. Near z = 0 the derivatives of the last come from its Taylor series,
+Σ (-z)^k / (k + 1)!.
 """
 
 import math
@@ -12,11 +13,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from reljax._numerics.special.quotients import reciprocal
+from reljax._numerics.special.range_reduction import (
+    LOG2_E,
+    nearest_whole,
+    reduced,
+    taylor_remainder,
+    whole_power_of_two,
+)
 from reljax._numerics.special.real import polynomial
 
 # Above this the closed forms lose under two digits; below it the series need nine terms.
 _SERIES_BELOW = 0.04
 _TERMS = 9
+# Here exp(-z) is below the normal range, and its power of two is the last that can be built.
+_UNDERFLOW = 709.0
 
 
 class Decay(NamedTuple):
@@ -33,9 +43,15 @@ class Decay(NamedTuple):
 @jax.custom_jvp
 def decay(z: Array) -> Decay:
     small = z < _SERIES_BELOW
-    remaining, series = jnp.exp(-z), _mean_series(0, jnp.where(small, z, 0.0))
-    lost = jnp.where(small, z * series, 1 - remaining)
-    return Decay(z, remaining, lost, jnp.where(small, series, lost * _inverse(z, small)))
+    x = -jnp.asarray(jnp.where(z > _UNDERFLOW, _UNDERFLOW, z), jnp.float64)
+    k = nearest_whole(x * LOG2_E)
+    r, scale = reduced(x, k), whole_power_of_two(k)
+    # (exp(r) - 1) / r. For a small z that is the mean, since k is 0.
+    quotient = 1 + r * taylor_remainder(r)
+    growth = r * quotient
+    lost = (1 - scale) - scale * growth
+    mean = jnp.where(small, quotient, lost * _inverse(z, small))
+    return Decay(z, scale * (1 + growth), lost, mean)
 
 
 @decay.defjvp
