@@ -10,7 +10,7 @@ trapezoidal rule", SIAM Review 56 (2014).
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +28,8 @@ _CLUSTER_STEP, _CLUSTER_OFFSET = 0.25, 2.25
 # A block fills a vector register. Only the cheap integrands, with few nodes, gain by blocks.
 _BLOCK, _MAX_IN_BLOCKS = 8, 96
 _PASSES, _NODES_PER_PASS = 12, 64
+# With fewer a CPU waits on one node's long chain of products, and more spill its registers.
+_NODES_PER_STEP = 4
 
 
 class Integral(NamedTuple):
@@ -69,6 +71,38 @@ def integrate(
         coarse, first, last = map(jnp.abs, errors)
         integrals.append(Integral(value, coarse, first + last))
     return integrals
+
+
+def integrate_node_by_node(
+    integrands: Callable[[Array], Sequence[Array]], length: Array, width: Array, nodes: int
+) -> list[Integral]:
+    """The rule of `integrate` as a loop, for cheap functions that vanish at both limits.
+
+    `integrands` takes one distance below the upper limit, and `length` is that of the lower. No
+    array of nodes is made, so under vmap the work stays in registers. It is not for derivatives.
+    """
+    assert nodes % _NODES_PER_STEP == 0
+    step = log(1 + length / width) / nodes
+    ratio = jnp.exp(step)
+
+    def terms(growth: Array) -> list[Array]:
+        return [growth * value for value in integrands(width * growth - width)]
+
+    def add_nodes(_: int, state: tuple[Array, list[Array], list[Array]]) -> Any:
+        growth, these, others = state
+        for _ in range(_NODES_PER_STEP):
+            growth *= ratio
+            these, others = others, [*map(jnp.add, these, terms(growth))]
+        return growth, these, others
+
+    first = terms(ratio)
+    zeros = [*map(jnp.zeros_like, first)]
+    start = jnp.ones_like(ratio), zeros, zeros
+    growth, odd, even = lax.fori_loop(0, nodes // _NODES_PER_STEP, add_nodes, start)
+    return [
+        Integral(*(width * step * x for x in (a + b, jnp.abs(a - b), jnp.abs(c) + jnp.abs(d))))
+        for a, b, c, d in zip(odd, even, first, terms(growth), strict=True)
+    ]
 
 
 def integrate_in_passes(

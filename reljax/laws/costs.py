@@ -3,12 +3,14 @@
 from reljax._base.cost import Cost, power_of_two
 from reljax.laws.custom import Custom
 from reljax.laws.distribution import Distribution
-from reljax.laws.families import Gamma, TruncatedNormal
+from reljax.laws.families import Gamma, PowerLaw, TruncatedNormal
 from reljax.laws.slots import Causes
 
 # A tile's arrays should together stay in a core's cache.
 _TILE_BYTES = 2**19
 _MIN_TILE, _MAX_TILE = 4, 512
+# Two power laws are integrated node by node, and a step of that loop needs rows to pay for it.
+_POWER_LAWS_TILE = 256
 # The arrays that a law works on for each time. The gamma law has a quadrature of its own.
 _ARRAYS, _GAMMA_ARRAYS = 3, 30
 _ROW_SECONDS, _SECONDS_PER_ELEMENT, _ROW_BYTES = 8e-8, 4e-9, 256
@@ -23,7 +25,10 @@ def cost_at_times(times: int, *choices: Causes) -> Cost:
 
 def cost_of_integral(*choices: Causes) -> Cost:
     """The estimated cost of one quadrature over all these laws."""
-    return cost_at_times(max(kind.nodes for kind in _kinds(choices)), *choices)
+    kinds = _kinds(choices)
+    cost = cost_at_times(max(kind.nodes for kind in kinds), *choices)
+    are_power_laws = len(kinds) == 2 and all(issubclass(kind, PowerLaw) for kind in kinds)
+    return cost._replace(tile=_POWER_LAWS_TILE) if are_power_laws else cost
 
 
 def cost_of_mean(choice: Causes) -> Cost:

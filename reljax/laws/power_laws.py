@@ -8,14 +8,14 @@ node takes four exponentials that need few checks. It has no derivatives.
 import jax.numpy as jnp
 from jax import Array
 
-from reljax._numerics.quadrature import Integral, integrate
+from reljax._numerics.quadrature import Integral, integrate_node_by_node
 from reljax._numerics.special.range_reduction import (
     EXPONENT_BIAS,
     LOG2_E,
     nearest_whole,
     whole_power_of_two,
 )
-from reljax._numerics.special.real import polynomial
+from reljax._numerics.special.real import split_polynomial
 from reljax.laws.families import PowerLaw
 
 # (2^r - 1) / r, highest power first: mpmath.chebyfit on ±1/2 with 9 terms.
@@ -32,16 +32,15 @@ def competing_integrals(
     """The mean time and the two probabilities. Neither hazard may be over 300 at `high`."""
     end = jnp.exp(high)
     hazards = [law.hazard(end, high)[0] for law in (first, second)]
-    powers = jnp.array([1.0, first.power, second.power]) * LOG2_E
+    exponents = [-LOG2_E * power for power in (1.0, first.power, second.power)]
 
-    def integrands(log_time: Array) -> list[Array]:
-        # (time and the two hazards, node). As one array they make a short loop, which is quicker.
-        shares = _power_of_two(powers[:, None] * (log_time - high)[None, :])
+    def integrands(distance: Array) -> list[Array]:
+        shares = [_power_of_two(exponent * distance) for exponent in exponents]
         exponent = shares[1] * (hazards[0] * -LOG2_E) + shares[2] * (hazards[1] * -LOG2_E)
         both_survive = _normal_power_of_two(exponent)
         return [share * both_survive for share in shares]
 
-    integrals = integrate(integrands, low, high, width, PowerLaw.nodes, vanishes_at_high=True)
+    integrals = integrate_node_by_node(integrands, high - low, width, PowerLaw.nodes)
     # The mean may be finite where the upper limit is not, and the NaN then flags the row.
     end = jnp.where(end < jnp.inf, end, jnp.nan)
     factors = end, hazards[0] * first.power, hazards[1] * second.power
@@ -59,4 +58,4 @@ def _power_of_two(x: Array) -> Array:
 def _normal_power_of_two(x: Array) -> Array:
     """2^x to 4e-14, for x from -1023, where it is 0, up to 1023."""
     whole = nearest_whole(x)
-    return polynomial((*_POWER_OF_TWO, 1.0), x - whole) * whole_power_of_two(whole)
+    return split_polynomial((*_POWER_OF_TWO, 1.0), x - whole) * whole_power_of_two(whole)

@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from reljax._numerics.special.real import polynomial
+from reljax._numerics.special.real import split_polynomial
 
 LOG2_E = 1 / math.log(2)
 ROUNDER = 1.5 * 2**52
@@ -37,9 +37,7 @@ def reduced(x: Array, k: Array) -> Array:
 
 def taylor_remainder(r: Array) -> Array:
     """(exp(r) - 1 - r) / r², for a reduced r."""
-    # Odd and even powers apart: a CPU then works on two chains at once.
-    odd, even = (polynomial(_REMAINDER[start::2], r * r) for start in (0, 1))
-    return even + r * odd
+    return split_polynomial(_REMAINDER, r)
 
 
 def whole_power_of_two(k: Array) -> Array:

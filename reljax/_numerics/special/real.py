@@ -49,6 +49,12 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
+def split_polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """The same with odd and even powers apart, so that a CPU works on two chains at once."""
+    even, odd = (polynomial(coefficients[::-1][start::2][::-1], x * x) for start in (0, 1))
+    return even + x * odd
+
+
 @jax.custom_jvp
 @jax.jit
 def log(x: Array) -> Array:
