@@ -105,6 +105,8 @@ def measure_study(name, study, fast=True):
         node = node.fast if fast else node.full
     if isinstance(node, Unnest):
         node = node.source
+    if node.baseline:
+        raise AssertionError("so few rows get baseline code, whose rate is not the kernel's")
     stage = Compiled(node)
     with jax.enable_x64(True), mock.patch.dict(os.environ, RELJAX_CACHE="off"):
         compile_seconds, kernel = _timed(lambda: stage.kernel(device))

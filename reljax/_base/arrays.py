@@ -8,8 +8,17 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import DTypeLike
 
 LABELS = pa.dictionary(pa.int32(), pa.string())
+ALIGNMENT = 8
+"""JAX copies an array that does not start at a multiple of this many numbers."""
+
+
+def aligned(count: int, dtype: DTypeLike = np.float64, place: int = 0) -> np.ndarray:
+    """An empty array of 8-byte numbers. JAX takes a slice from `place` on without a copy."""
+    memory = np.empty(count + ALIGNMENT, dtype)
+    return memory[-(memory.ctypes.data // 8 + place) % ALIGNMENT :][:count]
 
 
 def numbers(values: np.ndarray, valid: np.ndarray | None = None) -> pa.Array:
@@ -53,11 +62,12 @@ def booleans(mask: np.ndarray) -> pa.Array:
 
 
 def floats(array: pa.Array) -> np.ndarray:
-    """A float64 copy, with NaN for null."""
+    """An aligned float64 copy, with NaN for null."""
     if not len(array):
         return np.empty(0)
     array = array.cast(pa.float64(), safe=False)
-    values = np.frombuffer(array.buffers()[1], np.float64, len(array), 8 * array.offset).copy()
+    values = aligned(len(array))
+    values[:] = np.frombuffer(array.buffers()[1], np.float64, len(array), 8 * array.offset)
     if array.null_count:
         values[mask(array.is_null())] = np.nan
     return values

@@ -66,11 +66,12 @@ class Column:
             return arrays.floats(self.cells.cast(pa.large_string()).combine_chunks())
         if pa.types.is_integer(kind) or pa.types.is_floating(kind):
             return arrays.floats(self.cells.combine_chunks())
-        result = np.full(len(self.cells), np.nan)
+        result = arrays.aligned(len(self.cells))
+        result.fill(np.nan)
         for start, block in self.typed_blocks():
             result[start : start + len(block)] = numerals.values(block, mark)
         if self.stored is not None:
-            return np.where(np.isnan(self.stored), result, self.stored)
+            np.copyto(result, self.stored, where=~np.isnan(self.stored))
         return result
 
     def first_decisive(self) -> tuple[int, str] | None:

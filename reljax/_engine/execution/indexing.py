@@ -16,14 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from reljax._base.arrays import ALIGNMENT, aligned
 from reljax._engine.xla.kernel import Cursor
 from reljax._study.factors import Factor
 
 # Slicing precomputed columns saves a tenth of a cheap model's whole run.
 _MAX_SLICED_ROWS = 2**18
 _MAX_PRECOMPUTED_NUMBERS = 2**20
-# JAX copies an array that does not start at a multiple of this many numbers.
-_ALIGNMENT = 8
 
 
 Rows = range | np.ndarray
@@ -57,7 +56,7 @@ class Digit(NamedTuple):
         offset, stride = self._within(rows)
         if stride == 1:
             return values
-        repeated = _aligned(len(values) * stride, values.dtype, offset)
+        repeated = aligned(len(values) * stride, values.dtype, offset)
         repeated.reshape(-1, stride)[:] = values[:, None]
         return repeated[offset : offset + len(rows)]
 
@@ -77,12 +76,6 @@ class Digit(NamedTuple):
         stride = min(self.stride, len(rows))
         until_next = self.stride - rows.start % self.stride
         return max(stride - until_next, 0), stride
-
-
-def _aligned(count: int, dtype: np.dtype, place: int = 0) -> np.ndarray:
-    """An empty array of 8-byte numbers. JAX takes a slice from `place` on without a copy."""
-    memory = np.empty(count + _ALIGNMENT, dtype)
-    return memory[-(memory.ctypes.data // 8 + place) % _ALIGNMENT :][:count]
 
 
 def digits(lengths: Sequence[int]) -> list[Digit]:
@@ -133,7 +126,7 @@ class StridedFactor:
     @property
     def _period(self) -> int:
         """A number of rows after which the values repeat, and that keeps a slice aligned."""
-        return math.lcm(self.digit.stride * self.digit.length, _ALIGNMENT)
+        return math.lcm(self.digit.stride * self.digit.length, ALIGNMENT)
 
     @cached_property
     def _periodic(self) -> list[np.ndarray]:
@@ -141,7 +134,7 @@ class StridedFactor:
         rows = self._period + _MAX_SLICED_ROWS
         fits = rows * len(self.factor.names) <= _MAX_PRECOMPUTED_NUMBERS
         built = self._built(range(rows)) if fits else []
-        return [np.positive(column, out=_aligned(rows, column.dtype)) for column in built]
+        return [np.positive(column, out=aligned(rows, column.dtype)) for column in built]
 
 
 def strided(factors: Sequence[Factor]) -> list[StridedFactor]:

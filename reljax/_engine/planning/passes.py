@@ -45,8 +45,8 @@ _MIN_REPEATS = 4
 # kernel's, so it needs many rows. A cheaper one compiles sooner, and a dearer one saves memory.
 _SLOW_TO_COMPILE = 5e-7, 1e-3
 _MIN_DIFFERENTIATED_ROWS = 2048
-# By the estimate for optimised code. Baseline code takes up to about four times that estimate.
-_MAX_BASELINE_SECONDS = 0.75
+# Baseline code saves seconds once, and costs each run up to four times the estimate for its rows.
+_MAX_BASELINE_SECONDS, _MAX_BASELINE_ROWS = 0.6, 2**14
 # Few rows fall back, so their kernel takes this share of the fast one's rows at once.
 _FALLBACK_SHARE = 1 / 16
 
@@ -124,8 +124,10 @@ def choose_tier(node: Node) -> Node:
 
 
 def _in_its_tier(kernel: K) -> K:
-    problem = kernel.plan.problem
-    if not problem or kernel.rows * kernel_seconds(kernel) > _MAX_BASELINE_SECONDS:
+    problem, rows = kernel.plan.problem, kernel.rows
+    if not problem or rows > min(
+        _MAX_BASELINE_ROWS, _MAX_BASELINE_SECONDS / kernel_seconds(kernel)
+    ):
         return kernel
     # Trying whole numbers in a closed form is one short loop, which is soon compiled anyway.
     is_simple = not problem.continuous and model_cost(kernel.plan, ()).seconds <= Cost().seconds
