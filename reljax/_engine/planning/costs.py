@@ -87,18 +87,25 @@ def seconds_a_row(node: Node | Scan) -> float:
     if isinstance(node, ByBranch):
         return sum(seconds_a_row(branch) * branch.rows for branch in node.branches) / node.rows
     if isinstance(node, Reduce):
-        return kernel_seconds(node.source) * node.source_rows / node.result_rows
+        return _kernel_seconds(node.source) * node.source_rows / node.result_rows
     if isinstance(node, Unnest):
         return seconds_a_row(node.source) / node.length
-    return kernel_seconds(_main_kernel(node))
+    return _kernel_seconds(_main_kernel(node))
 
 
-def kernel_seconds(node: KernelNode) -> float:
-    """With the search's own bounds, in place of the typical ones that the kernel is sized for."""
-    seconds, problem = kernel_cost(node).seconds, node.plan.problem
-    if not problem:
-        return seconds
-    return seconds * expected_probes(problem, node.plan.constants) / expected_probes(problem)
+def search_seconds(plan: Plan) -> float:
+    """The time to find one row's optimum, without its draws and sensitivities."""
+    return _function_cost(plan, ()).seconds * _for_own_bounds(plan)
+
+
+def _kernel_seconds(node: KernelNode) -> float:
+    return kernel_cost(node).seconds * _for_own_bounds(node.plan)
+
+
+def _for_own_bounds(plan: Plan) -> float:
+    """A search's work with its own bounds, over that with the typical ones that size its kernel."""
+    problem = plan.problem
+    return expected_probes(problem, plan.constants) / expected_probes(problem) if problem else 1.0
 
 
 def chunk_rows(node: Node | Scan, device: Device | None) -> int:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 from reljax._analysis.optimize.generic import with_bounds_as_inputs
 from reljax._analysis.reductions.reducer import Reducer
@@ -98,7 +99,7 @@ class Trials:
     rows: int
     outputs: tuple[str, ...]
     batch: int | None = None
-    baseline: bool = False
+    baseline: ClassVar[bool] = False
 
     @classmethod
     def of(cls, plan: Plan, outputs: tuple[str, ...]) -> "Trials":

@@ -8,7 +8,7 @@ them all. `batched` sizes a GPU's kernels to the parts.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 from reljax._analysis.optimize.cost import suits_fast_path
 from reljax._analysis.reductions.selection import SelectionReducer
@@ -17,7 +17,7 @@ from reljax._analysis.sensitivity import Sensitivities
 from reljax._base.cost import Cost
 from reljax._base.dependencies import dependencies
 from reljax._core.declaration import Output
-from reljax._engine.planning.costs import branched_rows, kernel_seconds, model_cost
+from reljax._engine.planning.costs import branched_rows, model_cost, search_seconds
 from reljax._engine.planning.nodes import (
     Allocate,
     ByBranch,
@@ -34,8 +34,6 @@ from reljax._engine.xla.devices import GPU_SPEEDUP
 from reljax._results.manifest import Column
 from reljax._study.logical import Plan
 
-K = TypeVar("K", Evaluate, Trials)
-
 # Hoisting pays for its second kernel only above all of these: the time of the hoisted outputs for
 # one row, their share of the model's time, and the number of rows that share each result.
 _MIN_HOISTED_SECONDS = 5e-7
@@ -45,8 +43,9 @@ _MIN_REPEATS = 4
 # kernel's, so it needs many rows. A cheaper one compiles sooner, and a dearer one saves memory.
 _SLOW_TO_COMPILE = 5e-7, 1e-3
 _MIN_DIFFERENTIATED_ROWS = 2048
-# Baseline code saves seconds once, and costs each run up to four times the estimate for its rows.
-_MAX_BASELINE_SECONDS, _MAX_BASELINE_ROWS = 0.6, 2**14
+# Baseline code saves seconds of compiling, once. On every run it takes ten to fifteen times the
+# processor time that is estimated for optimised code, so that estimate must be within this.
+_MAX_BASELINE_SECONDS, _MAX_BASELINE_ROWS = 0.12, 2**14
 # Few rows fall back, so their kernel takes this share of the fast one's rows at once.
 _FALLBACK_SHARE = 1 / 16
 
@@ -118,20 +117,12 @@ def hoist(node: Node) -> Node:
 
 def choose_tier(node: Node) -> Node:
     """Tiered compilation: a search that is soon over gets baseline code, which compiles sooner."""
-    if isinstance(node, Reduce):
-        return replace(node, source=_in_its_tier(node.source))
-    return _in_its_tier(node) if isinstance(node, Evaluate) else node
-
-
-def _in_its_tier(kernel: K) -> K:
-    problem, rows = kernel.plan.problem, kernel.rows
-    if not problem or rows > min(
-        _MAX_BASELINE_ROWS, _MAX_BASELINE_SECONDS / kernel_seconds(kernel)
-    ):
-        return kernel
+    if not isinstance(node, Evaluate) or not (problem := node.plan.problem):
+        return node
+    most_rows = min(_MAX_BASELINE_ROWS, _MAX_BASELINE_SECONDS / search_seconds(node.plan))
     # Trying whole numbers in a closed form is one short loop, which is soon compiled anyway.
-    is_simple = not problem.continuous and model_cost(kernel.plan, ()).seconds <= Cost().seconds
-    return replace(kernel, baseline=not is_simple)
+    is_simple = not problem.continuous and model_cost(node.plan, ()).seconds <= Cost().seconds
+    return replace(node, baseline=node.rows <= most_rows and not is_simple)
 
 
 def use_fast_path(node: Node) -> Node:
