@@ -11,6 +11,7 @@ from benchmarks.harness import (
     measure_study,
     relative_error,
     require_agreement,
+    time_in_turn,
 )
 from benchmarks.release import measure_release
 from reljax.models.switch_control import TRANSITIONS
@@ -96,22 +97,34 @@ def long_run():
     return compare("14 states, long run", study, *peer, exact_switch, 1e-6, 250)
 
 
+def memory_floor(rows, writes):
+    """A Side that reads as many columns as the switch has rates, and writes some."""
+    from benchmarks.numba_chains import only_moving, staggered_columns
+
+    move, columns = only_moving(len(RATES), writes), staggered_columns(len(RATES) + writes, rows)
+    return measure("only moving", rows, lambda: move(*columns))[0]
+
+
 def long_run_beside_numba():
-    from benchmarks.numba_chains import long_run_unavailability
+    from benchmarks.numba_chains import long_run_unavailability, staggered_columns
 
     study = switch_study(2**20, "unavailability")
     ours, columns = measure_study("reljax", study)
     points, edges = study["points"], list(zip(SOURCES.tolist(), TARGETS.tolist(), strict=True))
     solve = long_run_unavailability(STATES, edges, np.flatnonzero(DOWN).tolist())
-    # Columns that start alike within a page would compete for the same sets of the cache.
-    *rates, out = (np.empty(len(points) + 8 * k)[8 * k :] for k in range(len(RATES) + 1))
+    *rates, out = staggered_columns(len(RATES) + 1, len(points))
     for column, name in zip(rates, RATES, strict=True):
         column[:] = points[name]
     peer, theirs = measure("Numba, all cores", len(points), lambda: solve(*rates, out))
     require_agreement(found := columns["unavailability"], theirs, 1e-13)
     right = [float(exact_switch(row)) for row in points.head(CHECKED).to_numpy().tolist()]
     ours.error, peer.error = (relative_error(x[:CHECKED], right) for x in (found, theirs))
-    note = "the same elimination; both wait on memory, and only reljax gives each row a status"
+    floor = memory_floor(len(points), writes=1)
+    time_in_turn([ours, peer, floor], rounds=7)
+    note = (
+        "the same elimination, and only reljax gives each row a status. A Numba loop that only "
+        f"adds up the 22 columns has a ratio of {floor.rate / peer.rate:.2f}"
+    )
     return Comparison("14 states, long run", ours, peer, 1.2, note)
 
 
@@ -172,7 +185,12 @@ def long_run_gradients():
     rates = study["points"].iloc[0].tolist()
     ours.error = np.abs(elasticities(study, columns)[0] - exact_elasticities(rates)).max()
     alone.error = relative_error(values["unavailability"][0], float(exact_switch(rates)))
-    note = "the error with gradients is that of the elasticities, absolute"
+    floors = [memory_floor(ours.rows, writes) for writes in (1 + len(RATES), 1)]
+    time_in_turn([ours, alone, *floors], rounds=7)
+    note = (
+        "the error with gradients is that of the elasticities, absolute. Numba loops that only "
+        f"read and write these columns have a ratio of {floors[0].rate / floors[1].rate:.3f}"
+    )
     return Comparison("14 states, long run, with all 22 gradients", ours, alone, 1 / 3, note)
 
 

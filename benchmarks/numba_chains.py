@@ -5,6 +5,7 @@ little fill-in, so that LLVM vectorises the loop over the rows.
 """
 
 import numba
+import numpy as np
 
 OPTIONS = {"parallel": True, "fastmath": True, "error_model": "numpy"}
 
@@ -47,9 +48,26 @@ def long_run_unavailability(size, edges, down):
     up = " + ".join(time for state, time in times.items() if state not in down)
     lines.append(f"out[i] = {lost} / ({lost} + {up})")
 
-    columns = ", ".join(f"rate{k}" for k in range(len(edges)))
-    body = "".join(f"        {line}\n" for line in lines)
-    source = f"def solve({columns}, out):\n    for i in prange(len(out)):\n{body}    return out"
+    return _over_rows([*(f"rate{k}" for k in range(len(edges))), "out"], lines)
+
+
+def only_moving(reads, writes):
+    """A loop that adds up some columns into others: the least work on so many numbers."""
+    inputs, outputs = [f"x{k}" for k in range(reads)], [f"y{k}" for k in range(writes)]
+    lines = ["total = " + " + ".join(f"{name}[i]" for name in inputs)]
+    return _over_rows(inputs + outputs, lines + [f"{name}[i] = total" for name in outputs])
+
+
+def staggered_columns(count, rows):
+    """Columns that start alike within a page would compete for the same sets of the cache."""
+    return [np.ones(rows + 8 * k)[8 * k :] for k in range(count)]
+
+
+def _over_rows(columns, lines):
+    """Compile these lines for each row i. The function returns its last column."""
+    last, body = columns[-1], "".join(f"        {line}\n" for line in lines)
+    source = f"def solve({', '.join(columns)}):\n    for i in prange(len({last})):\n{body}"
+    source += f"    return {last}"
     namespace = {"prange": numba.prange}
     exec(source, namespace)
     return numba.njit(**OPTIONS)(namespace["solve"])

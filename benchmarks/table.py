@@ -53,7 +53,9 @@ def write(comparison):
     line[COLUMN] = new[COLUMN]
     if min(machines) == COLUMN:
         line |= new
-        notes |= {comparison.work: f"{comparison.note}."} if comparison.note else {}
+        has_several_peers = [work for work, _ in lines].count(comparison.work) > 1
+        label = comparison.work + f", beside {comparison.peer.name}" * has_several_peers
+        notes |= {label: f"{comparison.note}."} if comparison.note else {}
 
     headers = ["work", "beside", *sorted(machines), *DETAILS]
     text = "\n".join(

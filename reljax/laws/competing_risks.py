@@ -17,6 +17,7 @@ from jax import Array, lax
 from reljax._numerics.bracketing import bisect
 from reljax._numerics.branching import anywhere, with_shortcut
 from reljax._numerics.derivatives import shares, via_forward_mode
+from reljax._numerics.kernels import FOR_GPU
 from reljax._numerics.quadrature import Integral, integrate, integrate_in_passes
 from reljax.laws.distribution import (
     LEFT_TAIL_EFOLDS,
@@ -74,7 +75,8 @@ def _integrals(first: Distribution, second: Distribution) -> list[Integral]:
 
 
 def _integrals_for_values(first: Distribution, second: Distribution) -> list[Integral]:
-    if isinstance(first, PowerLaw) and isinstance(second, PowerLaw):
+    # XLA's GPU compiler takes a minute over the written-out exponentials of that loop.
+    if isinstance(first, PowerLaw) and isinstance(second, PowerLaw) and not FOR_GPU.value:
         return competing_integrals(first, second, *_limits(FirstOf((first, second))))
     return _integrals(first, second)
 

@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -74,3 +75,11 @@ def test_rows_past_32_bits_made_on_the_host_or_in_the_kernel(for_gpu, monkeypatc
     assert chunk.batch["row"].to_pylist() == list(rows)
     assert chunk.batch["period"].to_pylist() == period.tolist()
     np.testing.assert_allclose(chunk.batch["pfd_avg"], pfd_avg(rate, period), rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", [float, int, str])
+def test_a_tables_columns_reach_a_kernel_without_a_copy(kind):
+    points = pd.DataFrame({"period": np.arange(1, 100)}).astype(kind)
+    (column,) = resolve(inspection(hidden_rate=1e-5) | {"points": points}).points.levels(16, 64)
+    assert jax.device_put(column, may_alias=True).unsafe_buffer_pointer() == column.ctypes.data
+    np.testing.assert_array_equal(column, np.arange(17, 65))

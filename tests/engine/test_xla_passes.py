@@ -170,6 +170,19 @@ def test_a_loop_that_folds_away_keeps_its_values(beside_other_work):
     np.testing.assert_array_equal(found, program(whole))
 
 
+@pytest.mark.parametrize("options", [{}, pipeline.BASELINE_OPTIONS], ids=["optimised", "baseline"])
+@pytest.mark.parametrize("dtype", [bool, np.int32, float, complex])
+def test_a_loop_that_hands_back_its_input_is_fused_whatever_its_type(monkeypatch, options, dtype):
+    def program(x):
+        opposite = jnp.logical_not if dtype is bool else jnp.negative
+        return opposite(opposite(x))
+
+    monkeypatch.setattr(pipeline, "suppress", nullcontext)
+    x = np.array([0, 1, 2, 0, 5, 6, 0, 8]).astype(dtype)
+    found = pipeline.compile_with_passes(program, [x], options)(x)
+    np.testing.assert_array_equal(found, x)
+
+
 def test_scalars_share_a_loop_beside_a_choice_that_constants_decide(with_passes):
     def program(x, y):
         chosen = jax.lax.select(jax.lax.gt(jax.lax.neg(1.0), 0.0), y, x)

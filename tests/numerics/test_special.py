@@ -1,9 +1,11 @@
 import jax
 import mpmath as mp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from reljax._numerics.special import real as special
+from reljax._numerics.special.decay import decay
 from reljax._numerics.special.incomplete_gamma import (
     MAX_POWER,
     gamma_tails,
@@ -22,6 +24,22 @@ def test_log_is_right_everywhere():
     x = np.concatenate([x, 1 / x[500:900], [0, -1, np.inf, -np.inf, np.nan, 1, np.sqrt(0.5)]])
     with np.errstate(all="ignore"):
         assert_allclose(jax.jit(special.log)(x), np.log(x), rtol=5e-16)
+
+
+@pytest.mark.parametrize("compiled", [jax.jit, quick_jit])
+def test_a_decay_keeps_its_digits_from_zero_to_underflow(compiled):
+    halves = np.log(2) * np.arange(0.5, 1022, 7)  # where the power of two changes
+    z = np.concatenate([np.geomspace(1e-300, 708, 999), np.linspace(0.03, 3, 999), halves])
+    _, remaining, lost, mean = compiled(decay)(z)
+    assert_allclose(remaining, exactly(lambda z: mp.exp(-z), z), rtol=5e-16)
+    assert_allclose(lost, exactly(lambda z: -mp.expm1(-z), z), rtol=5e-16)
+    assert_allclose(mean, exactly(lambda z: -mp.expm1(-z) / z, z), rtol=7e-16)
+
+    edges = compiled(decay)(np.array([0, 709, 750, 1e300, np.inf, np.nan]))
+    assert_allclose(edges.remaining, [1, 0, 0, 0, 0, np.nan], rtol=0)
+    assert_allclose(edges.lost, [0, 1, 1, 1, 1, np.nan], rtol=0)
+    assert_allclose(edges.mean, [1, 1 / 709, 1 / 750, 1e-300, 0, np.nan], rtol=3e-16)
+    assert not np.signbit(edges.lost[0])
 
 
 def test_log_gamma():
