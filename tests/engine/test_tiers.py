@@ -35,6 +35,8 @@ def kernels(study):
     [
         (best_periods(2**14), True),
         (best_periods(2**14 + 1), False),
+        (best_periods(2**14, {"period": {"from": 1e-20, "to": 1e20}}), True),
+        (best_periods(2**14, {"period": {"from": 1e-200, "to": 1e200}}), False),
         (best_periods(100, PERIOD | {"check_time": {"from": 0.1, "to": 1}}), True),
         (best_periods(10_000, PERIOD | {"check_time": {"from": 0.1, "to": 1}}), False),
         (best_periods(10, {"period": {"values": [10, 100]}}), False),

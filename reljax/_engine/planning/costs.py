@@ -38,6 +38,7 @@ from reljax._study.requests import problem_names
 # A fast path is straight-line code, whose vectors run along the rows. JAX 0.12 would be quickest
 # with 32 of them, but 0.10 pays for each step of a loop and then takes three times as long.
 _MIN_FAST_TILE = 128
+_FAR_WIDER = 6
 _MAX_BRANCHED_SECONDS = 1
 _MAX_BRANCHED_NUMBERS = 2**22
 
@@ -94,8 +95,13 @@ def seconds_a_row(node: Node | Scan) -> float:
 
 
 def search_seconds(plan: Plan) -> float:
-    """The time to find one row's optimum, without its draws and sensitivities."""
-    return _function_cost(plan, ()).seconds * _for_own_bounds(plan)
+    """The time to find one row's optimum, without its draws and sensitivities.
+
+    It is that for typical bounds, unless the study's own take far longer. So it seldom changes with
+    them, and neither does what is compiled.
+    """
+    widening = _for_own_bounds(plan)
+    return _function_cost(plan, ()).seconds * (widening if widening > _FAR_WIDER else 1)
 
 
 def _kernel_seconds(node: KernelNode) -> float:
