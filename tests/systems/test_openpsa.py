@@ -161,6 +161,26 @@ def test_the_case_that_is_not_chosen_may_have_no_value(section):
     np.testing.assert_allclose(frame.filter(like="unavailability"), [[0.3, 1, 0], [0.05, 1, -1]])
 
 
+FALLING = tag("sub", 1e-3, tag("mul", 1e-6, TIME))
+
+
+@pytest.mark.parametrize(
+    ("law", "at_500"),
+    [
+        (tag("exponential", FALLING, TIME), -math.expm1(-0.25)),
+        (tag("GLM", 0, 1e-5, FALLING, TIME), -math.expm1(-0.255) / 51),
+        (tag("GLM", 0, FALLING, 0.01, TIME), -math.expm1(-5.25) / 21),
+        (tag("GLM", FALLING, 1e-3, 0, TIME), 1 - (1 - 5e-4) * math.exp(-0.5)),
+    ],
+)
+def test_an_argument_that_falls_below_0_in_time_makes_the_row_invalid(section, law, at_500):
+    outputs, times = ["point_unavailability", "point_availability"], [500, 1200, 2000, 30_000]
+    study = {"model": "system", "system": section(model(A, a=law)), "outputs": outputs}
+    frame = reljax.run(study | {"parameters": {"time": times}})
+    assert list(frame.status) == ["ok", "invalid", "invalid", "invalid"]
+    np.testing.assert_allclose(frame.loc[0, outputs].astype(float), [at_500, 1 - at_500], 1e-13)
+
+
 def test_importance_with_a_house_event(section):
     house = '<house-event name="h"/>'
     top = tag("or", tag("and", house, A), tag("and", tag("not", house), B))

@@ -199,7 +199,12 @@ class _Law:
         *given, time = (
             jnp.asarray(arithmetic.evaluate(x, point), float) for x in self.term.arguments
         )
-        time = jnp.where(time < 0, jnp.nan, time)
+        # An argument that changes with time meets no condition, and may leave its range on the way.
+        ranges = _ARGUMENTS[self.term.law, len(self.term.arguments)]
+        is_legal = time >= 0
+        for (meaning, legal), argument in zip(ranges, given, strict=True):
+            is_legal &= Parameter(meaning, range=legal).allows(argument)
+        time = jnp.where(is_legal, time, jnp.nan)
         if self.term.law == "exponential":
             _, left, lost, _ = decay(given[0] * time)
             return State(lost, left)
