@@ -30,6 +30,7 @@ def test_log_is_right_everywhere():
 def test_a_decay_keeps_its_digits_from_zero_to_underflow(compiled):
     halves = np.log(2) * np.arange(0.5, 1022, 7)  # where the power of two changes
     z = np.concatenate([np.geomspace(1e-300, 708, 999), np.linspace(0.03, 3, 999), halves])
+    z = np.concatenate([z, -z[::7]])
     _, remaining, lost, mean = compiled(decay)(z)
     assert_allclose(remaining, exactly(lambda z: mp.exp(-z), z), rtol=5e-16)
     assert_allclose(lost, exactly(lambda z: -mp.expm1(-z), z), rtol=5e-16)
@@ -40,6 +41,7 @@ def test_a_decay_keeps_its_digits_from_zero_to_underflow(compiled):
     assert_allclose(edges.lost, [0, 1, 1, 1, 1, np.nan], rtol=0)
     assert_allclose(edges.mean, [1, 1 / 709, 1 / 750, 1e-300, 0, np.nan], rtol=3e-16)
     assert not np.signbit(edges.lost[0])
+    assert np.isposinf(compiled(decay)(np.array([-710, -1500, -1e300])).remaining).all()
 
 
 def test_log_gamma():

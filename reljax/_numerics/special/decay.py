@@ -25,13 +25,13 @@ from reljax._numerics.special.real import polynomial
 # Above this the closed forms lose under two digits; below it the series need nine terms.
 _SERIES_BELOW = 0.04
 _TERMS = 9
-# Here exp(-z) is below the normal range, and its power of two is the last that can be built.
-_UNDERFLOW = 709.0
+# The exponential of these has a power of two that is built as 0, and as infinity.
+_UNDERFLOW, _OVERFLOW = -709.0, 710.0
 
 
 class Decay(NamedTuple):
     exponent: Array
-    """z, at least 0."""
+    """z"""
     remaining: Array
     """exp(-z)"""
     lost: Array
@@ -42,8 +42,9 @@ class Decay(NamedTuple):
 
 @jax.custom_jvp
 def decay(z: Array) -> Decay:
-    small = z < _SERIES_BELOW
-    x = -jnp.asarray(jnp.where(z > _UNDERFLOW, _UNDERFLOW, z), jnp.float64)
+    small, x = jnp.abs(z) < _SERIES_BELOW, -jnp.asarray(z, jnp.float64)
+    x = jnp.where(x < _UNDERFLOW, _UNDERFLOW, x)
+    x = jnp.where(x > _OVERFLOW, _OVERFLOW, x)
     k = nearest_whole(x * LOG2_E)
     r, scale = reduced(x, k), whole_power_of_two(k)
     # (exp(r) - 1) / r. For a small z that is the mean, since k is 0.
@@ -57,7 +58,7 @@ def decay(z: Array) -> Decay:
 @decay.defjvp
 def _decay_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Decay, Decay]:
     (z,), (change,) = primals, tangents
-    found, small = decay(z), z < _SERIES_BELOW
+    found, small = decay(z), jnp.abs(z) < _SERIES_BELOW
     closed_form = (found.remaining - found.mean) * _inverse(z, small)
     derivative = jnp.where(small, _mean_series(1, jnp.where(small, z, 0.0)), closed_form)
     lost = found.remaining * change
@@ -67,8 +68,9 @@ def _decay_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Decay, De
 def faster_decay(base: Decay, extra: Decay) -> tuple[Decay, Array]:
     """The decay by both exponents together, and how far its mean falls short of `base.mean`.
 
-    Subtracting the two means would leave seven digits at an extra exponent of 1e-9. The
-    shortfall is that exponent times the second divided difference of exp(-z) at 0, base, total.
+    Neither may be negative. Subtracting the two means would leave seven digits at an extra exponent
+    of 1e-9. The shortfall is that exponent times the second divided difference of exp(-z) at 0,
+    base, total.
     """
     total = base.exponent + extra.exponent
     small = total < _SERIES_BELOW

@@ -41,6 +41,6 @@ def taylor_remainder(r: Array) -> Array:
 
 
 def whole_power_of_two(k: Array) -> Array:
-    """2^k for a whole k from -1023, where it is 0, up to 1023."""
+    """2^k for a whole k from -1023, where it is 0, up to 1024, where it is infinite."""
     bits = lax.bitcast_convert_type(k + (ROUNDER + EXPONENT_BIAS), jnp.int64) << 52
     return lax.bitcast_convert_type(bits, jnp.float64)
