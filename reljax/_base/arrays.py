@@ -3,6 +3,7 @@
 `pa.array`, `pa.scalar` and `to_numpy` import pandas, which takes longer than a small study runs.
 """
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,12 +14,15 @@ from numpy.typing import DTypeLike
 LABELS = pa.dictionary(pa.int32(), pa.string())
 ALIGNMENT = 8
 """JAX copies an array that does not start at a multiple of this many numbers."""
+# Columns that start alike within a page of memory would compete for the same sets of a CPU's cache.
+_PAGE = 512
+_STARTS = itertools.cycle(range(0, _PAGE, ALIGNMENT))
 
 
 def aligned(count: int, dtype: DTypeLike = np.float64, place: int = 0) -> np.ndarray:
     """An empty array of 8-byte numbers. JAX takes a slice from `place` on without a copy."""
-    memory = np.empty(count + ALIGNMENT, dtype)
-    return memory[-(memory.ctypes.data // 8 + place) % ALIGNMENT :][:count]
+    memory = np.empty(count + _PAGE, dtype)
+    return memory[(next(_STARTS) - memory.ctypes.data // 8 - place) % _PAGE :][:count]
 
 
 def numbers(values: np.ndarray, valid: np.ndarray | None = None) -> pa.Array:
