@@ -98,9 +98,7 @@ def integrate_node_by_node(
     first = terms(ratio)
     zeros = [*map(jnp.zeros_like, first)]
     start = jnp.ones_like(ratio), zeros, zeros
-    growth, odd, even = lax.fori_loop(
-        0, nodes // _NODES_PER_STEP, add_nodes, start, unroll=FOR_GPU.value
-    )
+    growth, odd, even = lax.fori_loop(0, nodes // _NODES_PER_STEP, add_nodes, start)
     return [
         Integral(*(width * step * x for x in (a + b, jnp.abs(a - b), jnp.abs(c) + jnp.abs(d))))
         for a, b, c, d in zip(odd, even, first, terms(growth), strict=True)

@@ -75,7 +75,7 @@ def _integrals(first: Distribution, second: Distribution) -> list[Integral]:
 
 
 def _integrals_for_values(first: Distribution, second: Distribution) -> list[Integral]:
-    # XLA's GPU compiler takes a minute over the written-out exponentials of that loop.
+    # On a GPU each step of that loop would be a launch, and unrolled it takes a minute to compile.
     if isinstance(first, PowerLaw) and isinstance(second, PowerLaw) and not FOR_GPU.value:
         return competing_integrals(first, second, *_limits(FirstOf((first, second))))
     return _integrals(first, second)

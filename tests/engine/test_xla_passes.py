@@ -183,6 +183,14 @@ def test_a_loop_that_hands_back_its_input_is_fused_whatever_its_type(monkeypatch
     np.testing.assert_array_equal(found, x)
 
 
+def test_work_that_only_a_barrier_keeps_alive_does_no_harm():
+    def program(x):
+        return jax.lax.optimization_barrier((x + 1, x[:4] * 2 + 3))[0]
+
+    found = pipeline.compile_with_passes(program, [MATRIX], {})(MATRIX)
+    np.testing.assert_array_equal(found, MATRIX + 1)
+
+
 def test_scalars_share_a_loop_beside_a_choice_that_constants_decide(with_passes):
     def program(x, y):
         chosen = jax.lax.select(jax.lax.gt(jax.lax.neg(1.0), 0.0), y, x)

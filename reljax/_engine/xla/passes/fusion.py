@@ -194,8 +194,8 @@ def _make_loop(group: list[Any], place: Any) -> None:
             for k, value in enumerate(operation.operands):
                 copy.operands[k] = inside[value]
             inside[operation.result] = copy.result
-        first, *others = (inside[value] for value in results)
-        ir.Operation.create("mhlo.return", operands=[_not_folded(first), *others])
+        found = [inside[value] for value in results]
+        ir.Operation.create("mhlo.return", operands=[*map(_not_folded, found[:1]), *found[1:]])
     for value, result in zip(results, loop.results, strict=True):
         value.replace_all_uses_with(result)
     for operation in reversed(group):
